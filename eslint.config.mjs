@@ -5,6 +5,16 @@ import typescript from 'typescript-eslint';
 
 const simulated = 'Protocol code takes its clock and randomness as arguments, so that the simulation can replay it.';
 
+/** As `no-floating-promises`, for a generator of steps, which does nothing unless it is run. */
+const noDroppedSteps = {
+  create: (context) => ({
+    ':matches(ExpressionStatement, UnaryExpression[operator="void"]) > CallExpression'(node) {
+      if (context.sourceCode.parserServices.getTypeAtLocation(node).symbol?.name.match(/^(Generator|Iterable)$/))
+        context.report({ node, message: 'These steps are never run; use runSteps or yield*.' });
+    },
+  }),
+};
+
 export default defineConfig(
   { ignores: ['dist', 'build', 'build-*'] },
   js.configs.recommended,
@@ -14,7 +24,9 @@ export default defineConfig(
     files: ['src/**/*.ts'],
     extends: [typescript.configs.strictTypeChecked],
     languageOptions: { parserOptions: { projectService: true } },
+    plugins: { fedfs: { rules: { 'no-dropped-steps': noDroppedSteps } } },
     rules: {
+      'fedfs/no-dropped-steps': 'error',
       '@typescript-eslint/no-confusing-void-expression': ['error', { ignoreArrowShorthand: true }],
       '@typescript-eslint/restrict-template-expressions': ['error', { allowNumber: true }],
       // State changes at any await, which the compiler's narrowing does not know.

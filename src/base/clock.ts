@@ -1,4 +1,5 @@
 import { randomBytes } from 'node:crypto';
+import type { Awaitable } from './awaitable';
 
 export interface Timer {
   cancel(): void;
@@ -52,14 +53,14 @@ export function sleep(clock: Clock, delayMs: number): Promise<void> {
 }
 
 /** Waits for `work`, but no longer than `limitMs`. @returns whether it succeeded in that time. */
-export function succeedsWithin(clock: Clock, limitMs: number, work: Promise<unknown>): Promise<boolean> {
+export function succeedsWithin(clock: Clock, limitMs: number, work: Awaitable<unknown>): Promise<boolean> {
   return new Promise((resolve) => {
     const timer = clock.after(limitMs, () => resolve(false));
     const finish = (succeeded: boolean) => () => {
       timer.cancel();
       resolve(succeeded);
     };
-    work.then(finish(true), finish(false));
+    Promise.resolve(work).then(finish(true), finish(false));
   });
 }
 

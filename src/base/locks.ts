@@ -1,3 +1,4 @@
+import { type Awaitable, lastly, trying } from './awaitable';
 import { LazyMap } from './lazy-collections';
 import type { Path } from './path';
 
@@ -23,24 +24,28 @@ export class ReadWriteLock {
     return this.queue.length > 0;
   }
 
-  async reading<T>(work: () => T | Promise<T>): Promise<T> {
-    if (this.hasWriter) await this.wait(false);
-    else this.holders++;
-    try {
-      return await work();
-    } finally {
-      this.leave();
-    }
+  reading<T>(work: () => Promise<T>): Promise<T>;
+  reading<T>(work: () => Awaitable<T>): Awaitable<T>;
+  reading<T>(work: () => Awaitable<T>): Awaitable<T> {
+    if (this.hasWriter) return this.queueUp(false, work);
+    this.holders++;
+    return this.runInside(work);
   }
 
-  async writing<T>(work: () => T | Promise<T>): Promise<T> {
-    if (this.isIdle) this.holders = -1;
-    else await this.wait(true);
-    try {
-      return await work();
-    } finally {
-      this.leave();
-    }
+  writing<T>(work: () => Promise<T>): Promise<T>;
+  writing<T>(work: () => Awaitable<T>): Awaitable<T>;
+  writing<T>(work: () => Awaitable<T>): Awaitable<T> {
+    if (!this.isIdle) return this.queueUp(true, work);
+    this.holders = -1;
+    return this.runInside(work);
+  }
+
+  private queueUp<T>(isWriter: boolean, work: () => Awaitable<T>): Promise<T> {
+    return this.wait(isWriter).then(() => this.runInside(work));
+  }
+
+  private runInside<T>(work: () => Awaitable<T>): Awaitable<T> {
+    return lastly(trying(work), () => this.leave());
   }
 
   private wait(isWriter: boolean): Promise<void> {
@@ -67,17 +72,21 @@ export class KeyedMutex<Key> {
     return this.queues.has(key);
   }
 
-  async holding<T>(key: Key, work: () => T | Promise<T>): Promise<T> {
+  holding<T>(key: Key, work: () => Promise<T>): Promise<T>;
+  holding<T>(key: Key, work: () => Awaitable<T>): Awaitable<T>;
+  holding<T>(key: Key, work: () => Awaitable<T>): Awaitable<T> {
     const queue = this.queues.get(key);
-    if (queue) await new Promise<void>((enter) => queue.push(enter));
-    else this.queues.set(key, []);
-    try {
-      return await work();
-    } finally {
+    if (queue) return new Promise<void>((enter) => queue.push(enter)).then(() => this.runInside(key, work));
+    this.queues.set(key, []);
+    return this.runInside(key, work);
+  }
+
+  private runInside<T>(key: Key, work: () => Awaitable<T>): Awaitable<T> {
+    return lastly(trying(work), () => {
       const next = this.queues.get(key)?.shift();
       if (next) next();
       else this.queues.delete(key);
-    }
+    });
   }
 }
 
@@ -87,12 +96,16 @@ export class PathLocks {
   readonly tree = new ReadWriteLock();
   readonly paths = new KeyedMutex<Path>();
 
-  holding<T>(path: Path, work: () => Promise<T>): Promise<T> {
+  holding<T>(path: Path, work: () => Promise<T>): Promise<T>;
+  holding<T>(path: Path, work: () => Awaitable<T>): Awaitable<T>;
+  holding<T>(path: Path, work: () => Awaitable<T>): Awaitable<T> {
     return this.tree.reading(() => this.paths.holding(path, work));
   }
 
   /** Takes them in one order for all callers, so that no two wait for each other. */
-  holdingAll<T>(paths: readonly Path[], work: () => Promise<T>): Promise<T> {
+  holdingAll<T>(paths: readonly Path[], work: () => Promise<T>): Promise<T>;
+  holdingAll<T>(paths: readonly Path[], work: () => Awaitable<T>): Awaitable<T>;
+  holdingAll<T>(paths: readonly Path[], work: () => Awaitable<T>): Awaitable<T> {
     const sorted = paths.length > 1 ? [...new Set(paths)].sort() : paths;
     return this.tree.reading(sorted.reduceRight((inner, path) => () => this.paths.holding(path, inner), work));
   }

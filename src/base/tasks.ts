@@ -1,4 +1,5 @@
 // Ways to run work side by side, and to wait until all of it has ended.
+import { type Awaitable, lastly, trying } from './awaitable';
 import type { Semaphore } from './locks';
 
 /** Tasks that run side by side, each in a slot. It forgets those that have ended, so there may be any number. */
@@ -49,14 +50,14 @@ export class WorkUnderWay {
   private current: { count: number; ended?: () => void } = { count: 0 };
   private earlier: Promise<unknown> = Promise.resolve();
 
-  async run<T>(work: () => Promise<T>): Promise<T> {
+  run<T>(work: () => Promise<T>): Promise<T>;
+  run<T>(work: () => Awaitable<T>): Awaitable<T>;
+  run<T>(work: () => Awaitable<T>): Awaitable<T> {
     const batch = this.current;
     batch.count++;
-    try {
-      return await work();
-    } finally {
+    return lastly(trying(work), () => {
       if (--batch.count === 0) batch.ended?.();
-    }
+    });
   }
 
   async finished(): Promise<void> {
@@ -91,9 +92,15 @@ export class SingleFlight<Key, Result> {
 }
 
 /** `Promise.all`, except that it lets all of `work` settle before it throws, so no lock is left while any runs. */
-export async function allFinished<T>(work: readonly Promise<T>[]): Promise<T[]> {
+export async function allFinished<T>(work: readonly Awaitable<T>[]): Promise<T[]> {
   await Promise.allSettled(work);
   return Promise.all(work);
+}
+
+/** The end of all of `waits`, or `undefined` if there is nothing to wait for. */
+export function allOf(waits: readonly (Promise<unknown> | undefined)[]): Promise<void> | undefined {
+  const pending = waits.filter((wait) => wait !== undefined);
+  return pending.length === 0 ? undefined : Promise.all(pending).then(() => undefined);
 }
 
 /** Runs `work` on each item, `limit` at a time and starting in order. It throws only when none is running any more. */
@@ -110,9 +117,9 @@ export function inParallel<T>(
 }
 
 /** Closes a file, a connection or the like after `use`, however that ends. */
-export async function using<Resource extends { close(): Promise<unknown> }, T>(
-  opening: Resource | Promise<Resource>,
-  use: (resource: Resource) => Promise<T>,
+export async function using<Resource extends { close(): Awaitable<void> }, T>(
+  opening: Awaitable<Resource>,
+  use: (resource: Resource) => Awaitable<T>,
 ): Promise<T> {
   const resource = await opening;
   try {

@@ -1,4 +1,5 @@
 // The time limits that all protocols share, and ways to wait by them.
+import type { Awaitable } from '../base/awaitable';
 import type { Config } from '../config/config';
 import { type Clock, sleep, succeedsWithin } from '../base/clock';
 import type { Context } from './context';
@@ -33,7 +34,7 @@ export function succeedsWithinLease(context: Timed, call: Promise<unknown>): Pro
 }
 
 /** For a system call that may rightly take minutes, such as an `fsync` of gigabytes: a busy disk is not a dead node. */
-export async function patiently<T>({ clock, config }: Timed, progress: () => void, work: Promise<T>): Promise<T> {
+export async function patiently<T>({ clock, config }: Timed, progress: () => void, work: Awaitable<T>): Promise<T> {
   const tick = () => {
     progress();
     timer = clock.after(config.failureTimeoutMs, tick);

@@ -1,3 +1,4 @@
+import { type Awaitable, lastly } from '../base/awaitable';
 import { succeedsWithin } from '../base/clock';
 import { type AttributeChanges, type Attributes, SET_GID, SET_UID, typeOf } from '../base/files/attributes';
 import type { Context } from '../cluster/context';
@@ -33,15 +34,19 @@ export class ChangeNotifier {
     return this.listeners.add(this.origin, listener);
   }
 
-  changing<T>(tell: Tell, work: () => Promise<T>): Promise<T> {
+  changing<T>(tell: Tell, work: () => Promise<T>): Promise<T>;
+  changing<T>(tell: Tell, work: () => Awaitable<T>): Awaitable<T>;
+  changing<T>(tell: Tell, work: () => Awaitable<T>): Awaitable<T> {
     return this.watchers.changing(this.origin, tell, work);
   }
 
   /** For a change to a file's data or attributes. */
-  changingFile<T>(ino: number, work: () => Promise<T>): Promise<T> {
+  changingFile<T>(ino: number, work: () => Promise<T>): Promise<T>;
+  changingFile<T>(ino: number, work: () => Awaitable<T>): Awaitable<T>;
+  changingFile<T>(ino: number, work: () => Awaitable<T>): Awaitable<T> {
     const changing = this.changing((watcher) => watcher.file(ino), work);
     if (!this.listeners.hasMountBeside(this.origin)) return changing;
-    return changing.finally(() => this.listeners.announceChange(this.origin, ino));
+    return lastly(changing, () => this.listeners.announceChange(this.origin, ino));
   }
 
   /** Call with no lock or token in use. The change has been made, so this does not fail. */

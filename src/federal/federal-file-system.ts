@@ -1,3 +1,4 @@
+import type { Awaitable } from '../base/awaitable';
 import { FsError } from '../base/errors';
 import type { XattrMode } from '../base/files/attributes';
 import type { Expectations } from '../base/files/expected';
@@ -19,7 +20,7 @@ const NOTHING: Lookup = { attributes: undefined, nameUntilMs: -Infinity, attribu
 
 /**
  * The federation's tree as one front end sees it. Each call is refused here if its path is reserved or immutable, and
- * is otherwise handed to the class that carries it out, whose own promise it returns.
+ * is otherwise handed to the class that carries it out, whose own result it returns.
  * @param hidesHistory True for all but the code that keeps the history.
  */
 export function federalFileSystem(
@@ -39,7 +40,7 @@ export function federalFileSystem(
   // The stores hide their other reserved folders themselves. This one is in the tree, so that it has copies and a manager.
   const hides = (path: Path) => hidesHistory && isInHistory(path);
 
-  function remove(path: Path, isDirectory: boolean, expected: Expectations): Promise<void> {
+  function remove(path: Path, isDirectory: boolean, expected: Expectations): Awaitable<void> {
     if (hides(path)) return absent();
     return isFixedName(config, path) ? immutable.refuse(path) : names.remove(path, isDirectory, expected);
   }
@@ -53,7 +54,7 @@ export function federalFileSystem(
 
   return {
     stat: (path) => (hides(path) ? absent() : lookups.stat(path)),
-    lookup: (path) => (hides(path) ? Promise.resolve(NOTHING) : lookups.lookup(path)),
+    lookup: (path) => (hides(path) ? NOTHING : lookups.lookup(path)),
     list(path, after, options) {
       if (path === ROOT && hidesHistory) return listRootWithoutHistory(lookups, after, options);
       return hides(path) ? absent() : lookups.list(path, after, options);
@@ -65,7 +66,7 @@ export function federalFileSystem(
     },
     readSmall: (path) => (hides(path) ? absent() : reads.readSmall(path)),
     writeAt: (path, file, write) =>
-      hides(path) || isImmutable(config, path) ? Promise.resolve(undefined) : writer.writeAt(path, file, write),
+      hides(path) || isImmutable(config, path) ? undefined : writer.writeAt(path, file, write),
     make(path, file, expected) {
       if (hides(path)) return reserved();
       return isFixedName(config, path) ? immutable.refuseToMake(path) : names.make(path, file, expected);

@@ -83,7 +83,7 @@ export function createFederal(context: Context) {
     const handles = new HandleOpener(context, router, locator, cache, links, listeners, local);
     const fetcher = new AttributeFetcher(context, table, resolver, cache, prefetcher, local);
     const lookups = new Lookups(context, router, resolver, lostNodeGuard, subscriptions, fetcher, prefetcher, origin);
-    const stat = (path: Path) => lookups.stat(path);
+    const stat = async (path: Path) => lookups.stat(path);
     const immutable = new ImmutableGuard(config, retrier, stat);
 
     const ownStore = new OwnStoreChanges(context, table, router, notifier, local);
@@ -136,7 +136,7 @@ export function createFederal(context: Context) {
   /** Flushes and closes the open files, and gives every token back. @throws the first failure of a flush, at the end. */
   async function close(): Promise<void> {
     retrier.close();
-    const closed = await Promise.allSettled(links.openFiles.map((file) => file.close()));
+    const closed = await Promise.allSettled(links.openFiles.map(async (file) => file.close()));
     const released = Promise.all([links.locks.close(), links.deferredCloses.close()]);
     table.dropAll();
     cache.close();
@@ -147,7 +147,7 @@ export function createFederal(context: Context) {
   }
 
   const tree = fileSystem(rpc.self, 'whole');
-  const reporter = new Reporter(context, router, resolver, retrier, lostNodeGuard, (path) => tree.stat(path));
+  const reporter = new Reporter(context, router, resolver, retrier, lostNodeGuard, async (path) => tree.stat(path));
   const dataMover = new DataMover(context, router, resolver, retrier, tree);
   return { fileSystem, reporter, dataMover, announceStaged, lookAfresh, close };
 }

@@ -1,3 +1,4 @@
+import { type Awaitable, orElse } from '../base/awaitable';
 import { FsError } from '../base/errors';
 import {
   type AccessMode,
@@ -31,27 +32,27 @@ import type { Bytes, Name, Path } from '../base/path';
  */
 export interface FileSystem {
   /** lstat(2). */
-  stat(path: Path): Promise<Attributes>;
+  stat(path: Path): Awaitable<Attributes>;
   /** `stat` for a front end with a cache of its own, which its `Watcher` keeps right. A miss is not an error. */
-  lookup(path: Path): Promise<Lookup>;
+  lookup(path: Path): Awaitable<Lookup>;
   /** Entries whose cookie is above `after` (0 at first), in cookie order. One that stays in place is listed once. */
   list(path: Path, after: number, options?: ListOptions): Promise<Page>;
   readlink(path: Path): Promise<Bytes>;
 
   /** @throws ELOOP for a symbolic link, EISDIR for a directory, ENXIO for any other file that is not regular. */
-  open(path: Path, options: OpenOptions): Promise<OpenFile>;
+  open(path: Path, options: OpenOptions): Awaitable<OpenFile>;
   /**
    * All of a small regular file, in one request or from the cache. The caller must not change the bytes.
    * @returns `undefined` for anything else, which has to be opened.
    */
-  readSmall(path: Path): Promise<Uint8Array | undefined>;
+  readSmall(path: Path): Awaitable<Uint8Array | undefined>;
   /**
    * Opens `file` at `path`, writes through and closes it, in one request.
    * @returns `undefined` if nothing was written, and the file has to be opened.
    */
-  writeAt(path: Path, file: Identity, write: SingleWrite): Promise<WriteResult | undefined>;
+  writeAt(path: Path, file: Identity, write: SingleWrite): Awaitable<WriteResult | undefined>;
   /** mkdir(2), symlink(2) or mknod(2), by the type in `file.mode`. */
-  make(path: Path, file: NewFile, expected?: Expectations): Promise<Attributes>;
+  make(path: Path, file: NewFile, expected?: Expectations): Awaitable<Attributes>;
   /** @returns the file's attributes with the new link. */
   link(from: Path, to: Path, expected?: Expectations): Promise<Attributes>;
   /**
@@ -59,9 +60,9 @@ export interface FileSystem {
    * @throws as rename(2), but EXDEV only across a mount point within a store; EEXIST if `to` exists and
    * `replace` is false.
    */
-  rename(from: Path, to: Path, replace: boolean, expected?: Expectations): Promise<void>;
-  unlink(path: Path, expected?: Expectations): Promise<void>;
-  rmdir(path: Path, expected?: Expectations): Promise<void>;
+  rename(from: Path, to: Path, replace: boolean, expected?: Expectations): Awaitable<void>;
+  unlink(path: Path, expected?: Expectations): Awaitable<void>;
+  rmdir(path: Path, expected?: Expectations): Awaitable<void>;
   setAttributes(path: Path, changes: AttributeChanges, expected?: Expectations): Promise<Attributes>;
   /**
    * Puts a directory's names on disk, on each of its homes.
@@ -245,21 +246,21 @@ export interface OpenFile {
    * Up to `MAX_IO_BYTES`, short only at the end of the file. The result may be shared with a cache: do not change it.
    * @param isBrief The caller is done with the result within this turn of the event loop, so its memory can be reused.
    */
-  read(offset: number, length: number, isBrief?: boolean): Promise<Uint8Array>;
+  read(offset: number, length: number, isBrief?: boolean): Awaitable<Uint8Array>;
   /**
    * Writes all of `data`, up to `MAX_IO_BYTES`, which the caller may reuse once this settles. `'end'` appends atomically.
    * It may be written behind: then a failure reaches the next `write`, `flush`, `sync` or `close`.
    */
-  write(data: Uint8Array, offset: number | 'end'): Promise<void>;
+  write(data: Uint8Array, offset: number | 'end'): Awaitable<void>;
   /** What the function `writeThrough` does, in one request. */
-  writeThrough?(data: Uint8Array, offset: number, sync: SyncMode): Promise<Attributes>;
+  writeThrough?(data: Uint8Array, offset: number, sync: SyncMode): Awaitable<Attributes>;
   /** Writes the bytes of `data` that `mask` selects, which must include the last. The file must be open for reading too. */
   writeMasked(data: Uint8Array, offset: number, mask: ByteMask): Promise<void>;
   /** Resolves when all earlier writes are in the home's file system. */
-  flush(): Promise<void>;
+  flush(): Awaitable<void>;
   /** Resolves when they are on its disk. */
   sync(dataOnly: boolean): Promise<void>;
-  stat(): Promise<CacheableAttributes>;
+  stat(): Awaitable<CacheableAttributes>;
   setAttributes(changes: AttributeChanges): Promise<Attributes>;
   /** fallocate(2), with its `mode`. */
   allocate(offset: number, length: number, mode: number): Promise<void>;
@@ -288,7 +289,7 @@ export interface OpenFile {
    * The file's descriptor, valid until `close`, if it is in this process's own store. The federation cannot see I/O on
    * it, so from now on no other node caches what that I/O could change or miss.
    */
-  passThrough(): Promise<number | undefined>;
+  passThrough(): Awaitable<number | undefined>;
 
   /**
    * Opens a file that has lost its last name once more, as /proc/self/fd does.
@@ -297,7 +298,7 @@ export interface OpenFile {
   reopen?(access: AccessMode): Promise<OpenFile | undefined>;
 
   /** Flushes. The file is closed even if that fails. */
-  close(): Promise<void>;
+  close(): Awaitable<void>;
 }
 
 const OPERATIONS = [
@@ -345,19 +346,17 @@ export async function emptyOnOpen(
       : file.setAttributes({ size: 0 }));
     return file;
   } catch (error) {
-    await file.close().catch(() => undefined);
+    await orElse(file.close(), () => undefined);
     throw error;
   }
 }
 
 /** A write that is not held back. @returns the file's attributes after it. */
-export async function writeThrough(
-  file: OpenFile,
-  data: Uint8Array,
-  offset: number,
-  sync: SyncMode,
-): Promise<Attributes> {
-  if (file.writeThrough) return file.writeThrough(data, offset, sync);
+export function writeThrough(file: OpenFile, data: Uint8Array, offset: number, sync: SyncMode): Awaitable<Attributes> {
+  return file.writeThrough ? file.writeThrough(data, offset, sync) : writeAndFlush(file, data, offset, sync);
+}
+
+async function writeAndFlush(file: OpenFile, data: Uint8Array, offset: number, sync: SyncMode): Promise<Attributes> {
   await file.write(data, offset);
   await (sync === 'none' ? file.flush() : file.sync(sync === 'data'));
   return (await file.stat()).attributes;

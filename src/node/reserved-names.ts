@@ -1,4 +1,5 @@
 import { createRequire } from 'node:module';
+import { orElse } from '../base/awaitable';
 import { asNoAnswer } from '../base/errors';
 import { HISTORY } from '../base/files/history-paths';
 import type { Log } from '../base/log';
@@ -20,7 +21,7 @@ const straysModule = () =>
 export async function warnOfHiddenFiles(config: Config, store: Store, log: Log): Promise<void> {
   const hidden: string[] = [];
   for (const folder of [HISTORY, BRANCH_FOLDER, JOURNAL_FOLDER]) {
-    const found = await store.lstat(folder).catch(asNoAnswer);
+    const found = await orElse(store.lstat(folder), asNoAnswer);
     if (found && !isDirectory(found)) hidden.push(folder);
     else if (found && folder === BRANCH_FOLDER) await straysModule().warnOfStrays(config, store, log);
   }

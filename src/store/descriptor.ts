@@ -1,3 +1,4 @@
+import { andThen, type Awaitable, lastly, trying } from '../base/awaitable';
 import { FsError } from '../base/errors';
 import type { CallScheduler } from './call-scheduler';
 import type { System } from './system';
@@ -6,7 +7,8 @@ import type { System } from './system';
 export abstract class Descriptor {
   private callsUnderWay = 0;
   private onIdle: (() => void) | undefined;
-  private closing: Promise<void> | undefined;
+  private isClosed = false;
+  private closing: Awaitable<void> = undefined;
 
   constructor(
     protected readonly scheduler: CallScheduler,
@@ -14,24 +16,27 @@ export abstract class Descriptor {
   ) {}
 
   /** Gives `call` the descriptor, and the system for small calls. @throws EBADF after `close`. */
-  protected async use<T>(call: (fd: number, system: System) => Promise<T>): Promise<T> {
-    if (this.closing) throw new FsError('EBADF');
+  protected use<T>(call: (fd: number, system: System) => Promise<T>): Promise<T>;
+  protected use<T>(call: (fd: number, system: System) => Awaitable<T>): Awaitable<T>;
+  protected use<T>(call: (fd: number, system: System) => Awaitable<T>): Awaitable<T> {
+    if (this.isClosed) return Promise.reject(new FsError('EBADF'));
     this.callsUnderWay++;
-    try {
-      return await call(this.fd, this.scheduler.small);
-    } finally {
-      if (--this.callsUnderWay === 0) this.onIdle?.();
-    }
+    return lastly(
+      trying(() => call(this.fd, this.scheduler.small)),
+      this.endCall,
+    );
   }
 
-  close(): Promise<void> {
-    return (this.closing ??= this.releaseWhenIdle());
+  close(): Awaitable<void> {
+    if (this.isClosed) return this.closing;
+    this.isClosed = true;
+    const idle = this.callsUnderWay > 0 ? new Promise<void>((resolve) => (this.onIdle = resolve)) : undefined;
+    return (this.closing = andThen(idle, () => this.release()));
   }
 
-  protected abstract release(): Promise<void> | void;
+  protected abstract release(): Awaitable<void>;
 
-  private async releaseWhenIdle(): Promise<void> {
-    if (this.callsUnderWay > 0) await new Promise<void>((resolve) => (this.onIdle = resolve));
-    await this.release();
-  }
+  private readonly endCall = (): void => {
+    if (--this.callsUnderWay === 0) this.onIdle?.();
+  };
 }

@@ -1,3 +1,4 @@
+import { type Steps, stepwise, wait } from '../base/awaitable';
 import { type AttributeChanges, type NewFile, PERMISSION_MASK, SET_GID, typeOf } from '../base/files/attributes';
 import { FsError } from '../base/errors';
 import type { CallScheduler } from './call-scheduler';
@@ -25,13 +26,13 @@ export function initialMode(file: NewFile): number {
 }
 
 /** Gives the file just made the owner and mode that were asked for, whatever the umask made of them, and describes it. */
-export async function finishNewFile(
+export const finishNewFile = stepwise(function* (
   system: System,
   fd: number,
   file: NewFile,
   statParent: () => CallResult<LocalStat>,
-): Promise<LocalStat> {
-  const made = valueOf(await system.fstat(fd));
+): Steps<LocalStat> {
+  const made = valueOf(yield* wait(system.fstat(fd)));
   const type = typeOf(file.mode);
   // Another program may have put a file of its choice in that place, which must not be given away.
   if (typeOf(made.mode) !== type || (type !== 'directory' && type !== 'file' && made.nlink > 1)) {
@@ -42,12 +43,12 @@ export async function finishNewFile(
   if (type === 'directory') mode |= made.mode & SET_GID;
   const needsOwner = (made.uid !== file.uid || made.gid !== file.gid) && process.geteuid?.() === 0;
   if (needsOwner) {
-    const inheritsGroup = made.gid !== file.gid && (valueOf(await statParent()).mode & SET_GID) !== 0;
+    const inheritsGroup = made.gid !== file.gid && (valueOf(yield* wait(statParent())).mode & SET_GID) !== 0;
     // As in Linux, nobody gets a program that runs as a group merely by making it in that group's directory.
     if (inheritsGroup && file.uid !== 0 && type !== 'directory' && mode & GROUP_EXECUTE) mode &= ~SET_GID;
-    check(await system.chown(fd, file.uid, inheritsGroup ? -1 : file.gid));
+    check(yield* wait(system.chown(fd, file.uid, inheritsGroup ? -1 : file.gid)));
   }
   const needsMode = type !== 'symlink' && mode !== (made.mode & PERMISSION_MASK);
-  if (needsMode) check(await system.chmod(fd, mode));
-  return needsOwner || needsMode ? valueOf(await system.fstat(fd)) : made;
-}
+  if (needsMode) check(yield* wait(system.chmod(fd, mode)));
+  return needsOwner || needsMode ? valueOf(yield* wait(system.fstat(fd))) : made;
+});

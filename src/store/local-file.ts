@@ -1,5 +1,6 @@
 import assert from 'node:assert';
 import { constants } from 'node:fs';
+import { andThen, type Awaitable, runSteps, type Steps, wait } from '../base/awaitable';
 import { sleep } from '../base/clock';
 import { type AccessMode, type AttributeChanges, MAX_IO_BYTES } from '../base/files/attributes';
 import { FsError } from '../base/errors';
@@ -10,7 +11,7 @@ import { diskKindOf } from './disk-kind';
 import { onLeaseBreak } from './lease-breaks';
 import { changeMetadata, truncate } from './local-attributes';
 import type { LocalStat, LockableFile, StoreFile } from './store';
-import { check, checkPosition, errno, type System, valueOf, withDescriptor } from './system';
+import { check, checkDone, checkPosition, errno, type System, valueOf, withDescriptor } from './system';
 
 const { O_APPEND, O_NONBLOCK, O_RDONLY, O_RDWR, O_WRONLY } = constants;
 export const ACCESS_FLAGS: Record<AccessMode, number> = { read: O_RDONLY, write: O_WRONLY, 'read-write': O_RDWR };
@@ -21,12 +22,12 @@ const MAX_LEASE_PAUSE_MS = 32;
  * Opening waits while there is a lease on the file. It does so by trying again, since waiting calls could fill the
  * thread pool, which this process may need to end a lease of its own.
  */
-export async function reopen(scheduler: CallScheduler, held: number, access: AccessMode): Promise<number> {
-  for (let pauseMs = 1; ; pauseMs = Math.min(2 * pauseMs, MAX_LEASE_PAUSE_MS)) {
-    const fd = await scheduler.small.reopen(held, ACCESS_FLAGS[access] | O_NONBLOCK);
+export function reopen(scheduler: CallScheduler, held: number, access: AccessMode, pauseMs = 1): Awaitable<number> {
+  return andThen(scheduler.small.reopen(held, ACCESS_FLAGS[access] | O_NONBLOCK), (fd) => {
     if (fd !== errno('EAGAIN')) return fd;
-    await sleep(scheduler.clock, pauseMs);
-  }
+    const nextPauseMs = Math.min(2 * pauseMs, MAX_LEASE_PAUSE_MS);
+    return sleep(scheduler.clock, pauseMs).then(() => reopen(scheduler, held, access, nextPauseMs));
+  });
 }
 
 export class LocalFile extends Descriptor implements StoreFile {
@@ -49,35 +50,16 @@ export class LocalFile extends Descriptor implements StoreFile {
     return this.use(async (fd) => this.fileOn(await reopen(this.scheduler, fd, access), access));
   }
 
-  stat(): Promise<LocalStat> {
-    return this.use(async (fd) => valueOf(await this.scheduler.small.fstat(fd)));
+  stat(): Awaitable<LocalStat> {
+    return this.use((fd, system) => andThen(system.fstat(fd), valueOf<LocalStat>));
   }
 
-  read(buffer: Uint8Array, offset: number): Promise<number> {
-    return this.use(async (fd) => {
-      checkPosition(offset);
-      let filled = 0;
-      while (filled < buffer.length) {
-        // After a short read the next one nearly always just confirms the end of the file.
-        const system = filled === 0 ? this.scheduler.forIo(buffer.length) : this.scheduler.small;
-        const count = check(await system.read(fd, filled === 0 ? buffer : buffer.subarray(filled), offset + filled));
-        if (count === 0) break;
-        filled += count;
-      }
-      return filled;
-    });
+  read(buffer: Uint8Array, offset: number): Awaitable<number> {
+    return this.use(() => runSteps(this.fill(buffer, offset)));
   }
 
-  write(data: Uint8Array, offset: number | 'end'): Promise<void> {
-    return this.use(async (fd) => {
-      const system = this.scheduler.forIo(data.length);
-      if (offset !== 'end') checkPosition(offset);
-      for (let written = 0; written < data.length;) {
-        const rest = written === 0 ? data : data.subarray(written);
-        const writing = offset === 'end' ? this.append(system, rest) : system.write(fd, rest, offset + written);
-        written += check(await writing);
-      }
-    });
+  write(data: Uint8Array, offset: number | 'end'): Awaitable<void> {
+    return this.use(() => runSteps(this.writeAll(data, offset)));
   }
 
   async editIfAlone(offset: number, length: number, edit: (bytes: Uint8Array) => void): Promise<boolean> {
@@ -188,19 +170,43 @@ export class LocalFile extends Descriptor implements StoreFile {
     return this.use(async (fd) => check(await this.scheduler.small.isShared(fd)) > 0);
   }
 
-  override close(): Promise<void> {
+  override close(): Awaitable<void> {
     this.onClose?.();
     return super.close();
   }
 
-  protected override async release(): Promise<void> {
-    if (this.stopListening) {
-      this.stopListening();
-      await this.endLease();
+  protected override release(): Awaitable<void> {
+    const { scheduler, fd } = this;
+    this.stopListening?.();
+    const examining = andThen(this.stopListening && this.endLease(), () => scheduler.small.fstat(fd));
+    return andThen(examining, (file) => {
+      const isNameless = typeof file !== 'number' && file.nlink === 0;
+      return andThen((isNameless ? scheduler.forFreeing(file) : scheduler.small).close(fd), checkDone);
+    });
+  }
+
+  private *fill(buffer: Uint8Array, offset: number): Steps<number> {
+    checkPosition(offset);
+    let filled = 0;
+    while (filled < buffer.length) {
+      // After a short read the next one nearly always just confirms the end of the file.
+      const system = filled === 0 ? this.scheduler.forIo(buffer.length) : this.scheduler.small;
+      const rest = filled === 0 ? buffer : buffer.subarray(filled);
+      const count = check(yield* wait(system.read(this.fd, rest, offset + filled)));
+      if (count === 0) break;
+      filled += count;
     }
-    const file = await this.scheduler.small.fstat(this.fd);
-    const isNameless = typeof file !== 'number' && file.nlink === 0;
-    check(await (isNameless ? this.scheduler.forFreeing(file) : this.scheduler.small).close(this.fd));
+    return filled;
+  }
+
+  private *writeAll(data: Uint8Array, offset: number | 'end'): Steps<void> {
+    const system = this.scheduler.forIo(data.length);
+    if (offset !== 'end') checkPosition(offset);
+    for (let written = 0; written < data.length;) {
+      const rest = written === 0 ? data : data.subarray(written);
+      const writing = offset === 'end' ? this.append(system, rest) : system.write(this.fd, rest, offset + written);
+      written += check(yield* wait(writing));
+    }
   }
 
   private async takeLease(): Promise<boolean> {
@@ -218,11 +224,12 @@ export class LocalFile extends Descriptor implements StoreFile {
     return new LocalFile(this.scheduler, check(opened), access);
   }
 
-  private async append(system: System, data: Uint8Array): Promise<number> {
-    const result = await system.append(this.fd, data);
-    if (result !== errno('ENOTSUP')) return result;
-    const emulate = () => this.emulateAppend(system, data);
-    return (this.lastEmulatedAppend = Promise.resolve(this.lastEmulatedAppend).then(emulate, emulate));
+  private append(system: System, data: Uint8Array): Awaitable<number> {
+    return andThen(system.append(this.fd, data), (result) => {
+      if (result !== errno('ENOTSUP')) return result;
+      const emulate = () => this.emulateAppend(system, data);
+      return (this.lastEmulatedAppend = Promise.resolve(this.lastEmulatedAppend).then(emulate, emulate));
+    });
   }
 
   /** Through a second descriptor, or, if the file's mode no longer allows one, at the size that it has now. */

@@ -1,4 +1,5 @@
 import { closeSync, constants, openSync } from 'node:fs';
+import { andThen, type Awaitable, lastly, orElse, runSteps, type Steps, wait } from '../base/awaitable';
 import {
   type AccessMode,
   type AttributeChanges,
@@ -25,6 +26,7 @@ import { identifyRoot, openStoreRoot } from './store-root';
 import {
   type BackEnd,
   check,
+  checkDone,
   type Errno,
   errno,
   O_PATH,
@@ -87,52 +89,32 @@ class LocalStore extends Descriptor implements Store {
     return this.use(async (root, system) => system.lockRange(root, { type: 'shared', ...ALL_BYTES }));
   }
 
-  lstat(path: Path): Promise<LocalStat | undefined> {
-    return this.use(async (root) => {
-      const file = await this.scheduler.small.lstat(root, relative(path));
-      this.lastSeen = { path, file };
-      return file === ENOENT ? undefined : valueOf(file);
-    });
+  lstat(path: Path): Awaitable<LocalStat | undefined> {
+    return this.use((root, system) =>
+      andThen(system.lstat(root, relative(path)), (file) => {
+        this.lastSeen = { path, file };
+        return file === ENOENT ? undefined : valueOf(file);
+      }),
+    );
   }
 
-  open(path: Path, access: AccessMode, isForLocks?: boolean): Promise<StoreFile> {
-    return this.holding(path, async (held) => {
-      const stat = valueOf(await this.scheduler.small.fstat(held));
-      const type = typeOf(stat.mode);
-      if (type !== 'file') throw new FsError(type === 'symlink' ? 'ELOOP' : type === 'directory' ? 'EISDIR' : 'ENXIO');
-      const fd = check(await reopen(this.scheduler, held, access));
-      if (!isForLocks) return new LocalFile(this.scheduler, fd, access);
-      const key = inodeKeyOf(stat);
-      const forget = () => this.openForLocks.get(key) === file && this.openForLocks.delete(key);
-      const file: LocalFile = new LocalFile(this.scheduler, fd, access, forget);
-      this.openForLocks.set(key, file);
-      return file;
-    });
+  open(path: Path, access: AccessMode, isForLocks = false): Awaitable<StoreFile> {
+    return this.holding(path, (held) => runSteps(this.openHeld(held, access, isForLocks)));
   }
 
-  create(path: Path, file: NewFile, access: AccessMode): Promise<StoreFile> {
-    return this.use(async (root, system) => {
-      const flags = ACCESS_FLAGS[access] | O_CREAT | O_EXCL;
-      const fd = check(await system.open(root, relative(path), flags, initialMode(file)));
-      try {
-        await this.finish(system, path, fd, { ...file, mode: file.mode & ~TYPE_MASK });
-      } catch (error) {
-        await system.close(fd);
-        throw error;
-      }
-      return new LocalFile(this.scheduler, fd, access);
-    });
+  create(path: Path, file: NewFile, access: AccessMode): Awaitable<StoreFile> {
+    return this.use((_, system) => runSteps(this.createFile(system, path, file, access)));
   }
 
-  async make(path: Path, file: NewFile): Promise<LocalStat> {
-    if (typeOf(file.mode) === 'file') {
-      const made = await this.create(path, file, 'read');
-      return made.stat().finally(() => made.close());
-    }
-    return this.use(async (root, system) => {
-      check(await makeName(system, root, relative(path), file));
-      return withDescriptor(system, hold(system, root, path), (held) => this.finish(system, path, held, file));
-    });
+  make(path: Path, file: NewFile): Awaitable<LocalStat> {
+    if (typeOf(file.mode) === 'file')
+      return andThen(this.create(path, file, 'read'), (made) => lastly(made.stat(), () => made.close()));
+    return this.use((root, system) =>
+      andThen(makeName(system, root, relative(path), file), (result) => {
+        check(result);
+        return withDescriptor(system, hold(system, root, path), (held) => this.finish(system, path, held, file));
+      }),
+    );
   }
 
   readlink(path: Path): Promise<Bytes> {
@@ -143,27 +125,20 @@ class LocalStore extends Descriptor implements Store {
     return this.use(async (root, system) => void check(await system.link(root, relative(from), relative(to))));
   }
 
-  rename(from: Path, to: Path, replace: boolean): Promise<void> {
-    return this.use(async (root) => {
-      const [source, target] = [relative(from), relative(to)];
-      const system = replace ? await this.systemToRemove(to) : this.scheduler.small;
-      const result = await system.rename(root, source, target, replace);
-      const lacksNoReplace = !replace && (['ENOTSUP', 'EINVAL', 'ENOSYS'] as const).map(errno).includes(result);
-      check(lacksNoReplace ? await emulateNoReplace(system, root, source, target) : result);
-    });
+  rename(from: Path, to: Path, replace: boolean): Awaitable<void> {
+    return this.use(() => runSteps(this.move(from, to, replace)));
   }
 
-  unlink(path: Path): Promise<void> {
-    return this.use(async (root) => {
-      const system = await this.systemToRemove(path);
-      check(await system.unlink(root, relative(path)));
-    });
+  unlink(path: Path): Awaitable<void> {
+    return this.use((root) =>
+      andThen(this.systemToRemove(path), (system) => andThen(system.unlink(root, relative(path)), checkDone)),
+    );
   }
 
-  rmdir(path: Path): Promise<void> {
-    return this.use(async (root) => {
+  rmdir(path: Path): Awaitable<void> {
+    return this.use((root, system) => {
       if (path === ROOT) throw new FsError('EBUSY');
-      check(await this.scheduler.small.rmdir(root, relative(path)));
+      return andThen(system.rmdir(root, relative(path)), checkDone);
     });
   }
 
@@ -241,17 +216,51 @@ class LocalStore extends Descriptor implements Store {
     closeSync(this.fd);
   }
 
-  private holding<T>(path: Path, use: (held: number, system: System) => Promise<T>): Promise<T> {
+  private holding<T>(path: Path, use: (held: number, system: System) => Promise<T>): Promise<T>;
+  private holding<T>(path: Path, use: (held: number, system: System) => Awaitable<T>): Awaitable<T>;
+  private holding<T>(path: Path, use: (held: number, system: System) => Awaitable<T>): Awaitable<T> {
     return this.use((root, system) => withDescriptor(system, hold(system, root, path), (held) => use(held, system)));
   }
 
+  private *openHeld(held: number, access: AccessMode, isForLocks: boolean): Steps<StoreFile> {
+    const stat = valueOf(yield* wait(this.scheduler.small.fstat(held)));
+    const type = typeOf(stat.mode);
+    if (type !== 'file') throw new FsError(type === 'symlink' ? 'ELOOP' : type === 'directory' ? 'EISDIR' : 'ENXIO');
+    const fd = check(yield* wait(reopen(this.scheduler, held, access)));
+    if (!isForLocks) return new LocalFile(this.scheduler, fd, access);
+    const key = inodeKeyOf(stat);
+    const forget = () => this.openForLocks.get(key) === file && this.openForLocks.delete(key);
+    const file: LocalFile = new LocalFile(this.scheduler, fd, access, forget);
+    this.openForLocks.set(key, file);
+    return file;
+  }
+
+  private *createFile(system: System, path: Path, file: NewFile, access: AccessMode): Steps<StoreFile> {
+    const flags = ACCESS_FLAGS[access] | O_CREAT | O_EXCL;
+    const fd = check(yield* wait(system.open(this.fd, relative(path), flags, initialMode(file))));
+    try {
+      yield* wait(this.finish(system, path, fd, { ...file, mode: file.mode & ~TYPE_MASK }));
+    } catch (error) {
+      yield* wait(system.close(fd));
+      throw error;
+    }
+    return new LocalFile(this.scheduler, fd, access);
+  }
+
+  private *move(from: Path, to: Path, replace: boolean): Steps<void> {
+    const [source, target] = [relative(from), relative(to)];
+    const system = replace ? yield* wait(this.systemToRemove(to)) : this.scheduler.small;
+    const result = yield* wait(system.rename(this.fd, source, target, replace));
+    const lacksNoReplace = !replace && (['ENOTSUP', 'EINVAL', 'ENOSYS'] as const).map(errno).includes(result);
+    check(lacksNoReplace ? yield* wait(emulateNoReplace(system, this.fd, source, target)) : result);
+  }
+
   /** Callers mostly look at a file just before they remove it, and that size will do to choose where the call runs. */
-  private async systemToRemove(path: Path): Promise<System> {
+  private systemToRemove(path: Path): Awaitable<System> {
     const { scheduler, lastSeen } = this;
     this.lastSeen = undefined;
-    return scheduler.forFreeing(
-      lastSeen?.path === path ? lastSeen.file : await scheduler.small.lstat(this.fd, relative(path)),
-    );
+    const seen = lastSeen?.path === path ? lastSeen.file : scheduler.small.lstat(this.fd, relative(path));
+    return andThen(seen, (file) => scheduler.forFreeing(file));
   }
 
   private openForListing(path: Path, flags = 0): CallResult {
@@ -259,14 +268,13 @@ class LocalStore extends Descriptor implements Store {
   }
 
   /** A file that cannot be given its owner or mode is removed again. */
-  private async finish(system: System, path: Path, fd: number, file: NewFile): Promise<LocalStat> {
-    try {
-      return await finishNewFile(system, fd, file, () => system.lstat(this.fd, relative(parentOf(path))));
-    } catch (error) {
+  private finish(system: System, path: Path, fd: number, file: NewFile): Awaitable<LocalStat> {
+    const finishing = finishNewFile(system, fd, file, () => system.lstat(this.fd, relative(parentOf(path))));
+    return orElse(finishing, async (error) => {
       const remove = typeOf(file.mode) === 'directory' ? system.rmdir : system.unlink;
       if (!hasCode(error, 'EEXIST')) await remove(this.fd, relative(path));
       throw error;
-    }
+    });
   }
 }
 

@@ -1,4 +1,5 @@
 // Steps that FedFS takes on its own account, for which a mode that the user set must be no obstacle.
+import type { Awaitable } from '../base/awaitable';
 import { type AccessMode, type Metadata, PERMISSION_MASK, TYPE_BITS } from '../base/files/attributes';
 import { hasCode, ignoring } from '../base/errors';
 import { parentOf, type Path } from '../base/path';
@@ -8,7 +9,7 @@ const OWNER_MAY_CHANGE_DIRECTORY = 0o300;
 const OWNER_MAY_USE_FILE = 0o600;
 
 /** If `work` is refused, runs it again while the owner has `bits` on each of `paths`. */
-async function withRights<T>(store: Store, paths: readonly Path[], bits: number, work: () => Promise<T>): Promise<T> {
+async function withRights<T>(store: Store, paths: readonly Path[], bits: number, work: () => Awaitable<T>): Promise<T> {
   try {
     return await work();
   } catch (refusal) {
@@ -32,16 +33,24 @@ export function openWithRights(store: Store, path: Path, access: AccessMode): Pr
   return withFileRights(store, path, () => store.open(path, access));
 }
 
-export function withFileRights<T>(store: Store, path: Path, work: () => Promise<T>): Promise<T> {
+export function withFileRights<T>(store: Store, path: Path, work: () => Awaitable<T>): Promise<T> {
   return withRights(store, [path], OWNER_MAY_USE_FILE, work);
 }
 
-export function withDirectoryRights<T>(store: Store, directories: readonly Path[], work: () => Promise<T>): Promise<T> {
+export function withDirectoryRights<T>(
+  store: Store,
+  directories: readonly Path[],
+  work: () => Awaitable<T>,
+): Promise<T> {
   return withRights(store, directories, OWNER_MAY_CHANGE_DIRECTORY, work);
 }
 
 /** Changes names in `directories`, and leaves their times as they were. */
-export async function keepingTimes<T>(store: Store, directories: readonly Path[], work: () => Promise<T>): Promise<T> {
+export async function keepingTimes<T>(
+  store: Store,
+  directories: readonly Path[],
+  work: () => Awaitable<T>,
+): Promise<T> {
   const before = [];
   for (const path of new Set(directories)) before.push({ path, stat: await statOrFail(store, path) });
   const result = await withDirectoryRights(store, directories, work);

@@ -1,6 +1,7 @@
 // This folder reads and writes one node's directory, its store, and never anything outside it. This file is the
 // contract. local-store.ts fulfils it with system calls, which come from the `sys` addon (native-system.ts) or else
 // from `node:fs` (portable-system.ts), and run inline or on the thread pool as call-scheduler.ts decides.
+import { andThen, type Awaitable, orElse } from '../base/awaitable';
 import type {
   AccessMode,
   AttributeChanges,
@@ -49,21 +50,21 @@ export interface Store {
   readonly watcher: StoreWatcher;
 
   /** `undefined` in place of ENOENT. */
-  lstat(path: Path): Promise<LocalStat | undefined>;
+  lstat(path: Path): Awaitable<LocalStat | undefined>;
   /**
    * @param isForLocks `isInUse` overlooks this description, if it is the file's only such one.
    * @throws ELOOP for a link, EISDIR for a directory, ENXIO for any other file that is not regular, unopened.
    */
-  open(path: Path, access: AccessMode, isForLocks?: boolean): Promise<StoreFile>;
+  open(path: Path, access: AccessMode, isForLocks?: boolean): Awaitable<StoreFile>;
   /** Makes and opens a regular file, with exactly `file.mode` whatever the umask. @throws EEXIST */
-  create(path: Path, file: NewFile, access: AccessMode): Promise<StoreFile>;
+  create(path: Path, file: NewFile, access: AccessMode): Awaitable<StoreFile>;
   /** Makes a file of any type, as `create` does, and describes it. */
-  make(path: Path, file: NewFile): Promise<LocalStat>;
+  make(path: Path, file: NewFile): Awaitable<LocalStat>;
   readlink(path: Path): Promise<Bytes>;
   link(from: Path, to: Path): Promise<void>;
-  rename(from: Path, to: Path, replace: boolean): Promise<void>;
-  unlink(path: Path): Promise<void>;
-  rmdir(path: Path): Promise<void>;
+  rename(from: Path, to: Path, replace: boolean): Awaitable<void>;
+  unlink(path: Path): Awaitable<void>;
+  rmdir(path: Path): Awaitable<void>;
   setAttributes(path: Path, changes: AttributeChanges): Promise<void>;
   openDirectory(path: Path): Promise<StoreDirectory>;
   syncDirectory(path: Path): Promise<void>;
@@ -82,7 +83,7 @@ export interface Store {
 
   space(): Promise<Space>;
   /** Waits for the calls under way. Close files and directories first. */
-  close(): Promise<void>;
+  close(): Awaitable<void>;
 }
 
 /** What is at a path, as it was just after its watches were set. Watches are numbered from 0. */
@@ -131,7 +132,7 @@ export interface StoreWatcher {
 export interface StoreDirectory {
   /** Up to `count` more entries, without `.` and `..`. Fewer only at the end. One call at a time. */
   read(count: number): Promise<LocalEntries>;
-  close(): Promise<void>;
+  close(): Awaitable<void>;
 }
 
 /** An open file description, which is what owns a lock. Without the addon, all but `lease` and `close` give ENOTSUP. */
@@ -153,22 +154,22 @@ export interface LockableFile {
    * @returns false if the file is open by another description, if other hosts might open it, or without the addon.
    */
   lease(onWanted: () => void): Promise<boolean>;
-  close(): Promise<void>;
+  close(): Awaitable<void>;
 }
 
 export interface StoreFile extends LockableFile {
   /** For the kernel's passthrough; `undefined` on a store that is not a real directory. */
   readonly fd: number | undefined;
 
-  stat(): Promise<LocalStat>;
+  stat(): Awaitable<LocalStat>;
   /** Opens the same file again, even if it has no name. */
   reopen(access: AccessMode): Promise<StoreFile>;
   /** Gives up its description for that of `other`, which is of the same file and allows at least as much. */
   redirectTo(other: LockableFile): Promise<void>;
   /** Fills `buffer`, short only at the end of the file. @returns the count of bytes. */
-  read(buffer: Uint8Array, offset: number): Promise<number>;
+  read(buffer: Uint8Array, offset: number): Awaitable<number>;
   /** Writes all of `data` or fails. `'end'` appends as `O_APPEND` does. */
-  write(data: Uint8Array, offset: number | 'end'): Promise<void>;
+  write(data: Uint8Array, offset: number | 'end'): Awaitable<void>;
   /**
    * Reads a range, with zeros beyond the end, and writes back what `edit` makes of it, while nobody else can write.
    * @returns false, with nothing done, if the file is open by another description or there is no telling.
@@ -184,18 +185,19 @@ export interface StoreFile extends LockableFile {
    */
   copyFrom(source: StoreFile, offset: number, length: number): Promise<number>;
   /** @throws ENXIO as lseek(2). */
-  seek(offset: number, target: 'data' | 'hole'): Promise<number>;
+  seek(offset: number, target: 'data' | 'hole'): Awaitable<number>;
   /** Waits for the calls under way. */
-  close(): Promise<void>;
+  close(): Awaitable<void>;
 }
 
 /** `undefined` where the path leads nowhere, for whichever reason. */
-export function statIfThere(store: Store, path: Path): Promise<LocalStat | undefined> {
-  return store.lstat(path).catch(ignoring('ENOTDIR'));
+export function statIfThere(store: Store, path: Path): Awaitable<LocalStat | undefined> {
+  return orElse(store.lstat(path), ignoring('ENOTDIR'));
 }
 
-export async function statOrFail(store: Store, path: Path): Promise<LocalStat> {
-  const stat = await store.lstat(path);
-  if (!stat) throw new FsError('ENOENT');
-  return stat;
+export function statOrFail(store: Store, path: Path): Awaitable<LocalStat> {
+  return andThen(store.lstat(path), (stat) => {
+    if (!stat) throw new FsError('ENOENT');
+    return stat;
+  });
 }

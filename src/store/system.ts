@@ -1,4 +1,5 @@
 import { constants } from 'node:os';
+import { andThen, type Awaitable, lastly, trying } from '../base/awaitable';
 import { ERRNO, type ErrorCode, FsError } from '../base/errors';
 import type { AttributeChanges, FileType, Space, XattrMode } from '../base/files/attributes';
 import type { ByteLock } from '../base/files/held-locks';
@@ -130,6 +131,11 @@ export function check(result: number): number {
   return result;
 }
 
+/** For a call that gives nothing. @throws FsError */
+export function checkDone(result: number): void {
+  check(result);
+}
+
 /** The result of any other call. @throws FsError */
 export function valueOf<T extends object | string>(result: T | Errno): T {
   if (typeof result === 'number') throw errorOf(result);
@@ -148,15 +154,18 @@ export function checkPosition(bytes: number): number {
 }
 
 /** Lends `use` the descriptor that `opening` gives, and closes it afterwards. */
-export async function withDescriptor<T>(
+export function withDescriptor<T>(system: System, opening: CallResult, use: (fd: number) => Promise<T>): Promise<T>;
+export function withDescriptor<T>(system: System, opening: CallResult, use: (fd: number) => Awaitable<T>): Awaitable<T>;
+export function withDescriptor<T>(
   system: System,
   opening: CallResult,
-  use: (fd: number) => T | Promise<T>,
-): Promise<T> {
-  const fd = check(await opening);
-  try {
-    return await use(fd);
-  } finally {
-    await system.close(fd);
-  }
+  use: (fd: number) => Awaitable<T>,
+): Awaitable<T> {
+  return andThen(opening, (fd) => {
+    check(fd);
+    return lastly(
+      trying(() => use(fd)),
+      () => system.close(fd),
+    );
+  });
 }

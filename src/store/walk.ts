@@ -1,3 +1,4 @@
+import { orElse } from '../base/awaitable';
 import { ignoring } from '../base/errors';
 import { MAX_ROOTED_PATH_BYTES, type Path } from '../base/path';
 import { walkTree } from '../base/walk';
@@ -36,7 +37,7 @@ export async function* walk(store: Store, start: Path, isDeep = true): AsyncGene
   const subdirectories: Path[] = [];
   const unreadable = ignoring('ENOENT', 'ENOTDIR', 'ELOOP', 'EACCES');
   for await (const directory of walkTree(start, () => subdirectories.splice(0).reverse())) {
-    const stat = await store.lstat(directory).catch(unreadable);
+    const stat = await orElse(store.lstat(directory), unreadable);
     const reader = await store.openDirectory(directory).catch(unreadable);
     if (!stat || !reader) {
       await reader?.close();

@@ -143,7 +143,7 @@ describe('the cooperative cache @slow', () => {
       const [writer, reader] = [await sim.fileSystem('a').open('/f', { access: 'write' }), await opened(sim, 'c')];
       sim.network.block('b', 'c');
       let hasArrived = false;
-      const early = reader.read(0, MiB).finally(() => (hasArrived = true));
+      const early = Promise.resolve(reader.read(0, MiB)).finally(() => (hasArrived = true));
       await sim.sleep(100);
       await writer.write(Buffer.from('new'), 0);
       assert.equal(hasArrived, false);

@@ -24,8 +24,7 @@ const LAYOUTS = {
 const CHANGES = {
   create: [
     ['/mine'],
-    (tree, expected) =>
-      tree.open('/mine/new', { access: 'write', create: FILE, expected }).then((file) => file.close()),
+    async (tree, expected) => (await tree.open('/mine/new', { access: 'write', create: FILE, expected })).close(),
   ],
   mkdir: [['/mine'], (tree, expected) => tree.make('/mine/new', DIRECTORY, expected)],
   unlink: [['/mine'], (tree, expected) => tree.unlink('/mine/file', expected)],

@@ -309,11 +309,10 @@ describe('a directory that several nodes hold ranges of', () => {
     it(`has times that move on with every change and stay put after the last, with clocks ${clocks}`, () =>
       withRanges(
         async (sim) => {
-          const timesOn = (node) =>
-            sim
-              .fileSystem(node)
-              .stat('/dir')
-              .then(({ mtimeNs, ctimeNs }) => [mtimeNs, ctimeNs]);
+          const timesOn = async (node) => {
+            const { mtimeNs, ctimeNs } = await sim.fileSystem(node).stat('/dir');
+            return [mtimeNs, ctimeNs];
+          };
           const last = new Map();
           const look = async (hasChanged) => {
             for (const node of [READER, ...NODES]) {

@@ -1,4 +1,5 @@
 // Performs the operations of a plan on a `FileSystem`, and gives their results in the model's terms.
+import { andThen } from '#dist/base/awaitable.js';
 import assert from 'node:assert/strict';
 import { PERMISSION_MASK, TYPE_BITS, typeOf } from '#dist/base/files/attributes.js';
 import { FsError } from '#dist/base/errors.js';
@@ -64,14 +65,14 @@ export class Actor {
   }
 
   #operations = {
-    stat: ({ path }) => this.fileSystem.stat(path).then(resultOf),
+    stat: ({ path }) => andThen(this.fileSystem.stat(path), resultOf),
     lookup: async ({ path }) => resultOf((await this.fileSystem.lookup(path)).attributes),
     cachedStat: ({ path }) =>
       (this.#cache ??= new WatchedCache(this.fileSystem, this.process)).stat(path).then(resultOf),
     readlink: async ({ path }) => ({ target: await this.fileSystem.readlink(path) }),
     list: async ({ path }) => ({ entries: await listAll(this.fileSystem, path) }),
-    mkdir: ({ path }) => this.fileSystem.make(path, newFile('directory', 0o755)).then(resultOf),
-    symlink: ({ path, target }) => this.fileSystem.make(path, newFile('symlink', 0o777, target)).then(resultOf),
+    mkdir: ({ path }) => andThen(this.fileSystem.make(path, newFile('directory', 0o755)), resultOf),
+    symlink: ({ path, target }) => andThen(this.fileSystem.make(path, newFile('symlink', 0o777, target)), resultOf),
     link: ({ path, to }) => this.fileSystem.link(path, to).then(resultOf),
     rename: ({ path, to, replace }) => this.fileSystem.rename(path, to, replace),
     unlink: ({ path }) => this.fileSystem.unlink(path),

@@ -226,7 +226,7 @@ class FaultRun {
       await Promise.race([new Promise((resolve) => process.perform(resolve)), death]);
       if (!process.isAlive) throw new Interrupted();
       const [line, frozenBeforeMs] = [this.#note(`${name} ${what}`), frozenMs()];
-      const outcome = start(fileSystem, service).then(
+      const outcome = Promise.resolve(start(fileSystem, service)).then(
         (value) => ({ value }),
         (error) => ({ error }),
       );

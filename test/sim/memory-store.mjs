@@ -1,4 +1,5 @@
 // The `Store` contract on a `MemoryDisk`.
+import { andThen, lastly, trying } from '#dist/base/awaitable.js';
 import { MAX_IO_BYTES, PERMISSION_MASK } from '#dist/base/files/attributes.js';
 import { fail } from './memory-disk.mjs';
 import { afterLease, Description, isLeased } from './memory-locks.mjs';
@@ -7,35 +8,41 @@ import { memoryWatcher } from './memory-watcher.mjs';
 const MAX_FILES = 1 << 20;
 const OPEN_ERRORS = { symlink: 'ELOOP', directory: 'EISDIR' };
 
+/** The calls that give an `Awaitable`. A directory's `read` does not. */
+const OF_STORE = new Set(['lstat', 'open', 'create', 'make', 'rename', 'unlink', 'rmdir']);
+const OF_FILE = new Set(['stat', 'read', 'write', 'seek']);
+
 const checkPosition = (bytes) => (Number.isSafeInteger(bytes) && bytes >= 0 ? bytes : fail('EINVAL'));
 
 /** Turns synchronous methods into calls that may wait before and after they act, and adds a `close` that awaits them. */
-function asCalls(methods, pause, release) {
+function asCalls(methods, pause, release, awaitables) {
   const underWay = new Set();
-  let closing;
-  const perform = async (method, args) => {
-    await pause();
-    try {
-      return method(...args);
-    } finally {
-      await pause();
-    }
+  let closed;
+  const perform = (method, args) =>
+    andThen(pause(), () =>
+      lastly(
+        trying(() => method(...args)),
+        pause,
+      ),
+    );
+  const call = (method, args) => {
+    if (closed) fail('EBADF');
+    const result = perform(method, args);
+    if (!(result instanceof Promise)) return result;
+    underWay.add(result);
+    return result.finally(() => underWay.delete(result));
   };
-  const asCall =
-    (method) =>
-    async (...args) => {
-      if (closing) fail('EBADF');
-      const call = perform(method, args);
-      underWay.add(call);
-      return call.finally(() => underWay.delete(call));
-    };
-  const calls = Object.fromEntries(Object.entries(methods).map(([name, method]) => [name, asCall(method)]));
-  return { ...calls, close: () => (closing ??= Promise.allSettled(underWay).then(() => perform(release, []))) };
+  const asCall = (name, method) =>
+    awaitables?.has(name) ? (...args) => trying(() => call(method, args)) : async (...args) => call(method, args);
+  const calls = Object.fromEntries(Object.entries(methods).map(([name, method]) => [name, asCall(name, method)]));
+  const close = () => andThen(underWay.size > 0 && Promise.allSettled(underWay), () => perform(release, []));
+  return { ...calls, close: () => (closed ??= { result: close() }).result };
 }
 
 /**
  * One process's use of `disk`. Beyond `Store` it has `openCount`, and `abandon()` to close all as the process's death does.
- * @param {() => Promise<void> | undefined} [pause] Awaited before and after each call takes effect.
+ * @param {() => Promise<void> | undefined} [pause] Awaited before and after each call takes effect. If it gives no
+ * promise either time, the call is answered at once, as one that runs inline is.
  */
 export function openMemoryStore(disk, pause = () => undefined) {
   const releases = new Set();
@@ -49,7 +56,7 @@ export function openMemoryStore(disk, pause = () => undefined) {
     return afterLease(inode, () => (isAbandoned === wasAbandoned ? open() : new Promise(() => undefined)));
   };
 
-  function hold(inode, methods, onRelease) {
+  function hold(inode, methods, awaitables, onRelease) {
     inode.opens++;
     const release = () => {
       if (!releases.delete(release)) return;
@@ -58,7 +65,7 @@ export function openMemoryStore(disk, pause = () => undefined) {
       disk.freeIfUnused(inode);
     };
     releases.add(release);
-    return { fd: undefined, ...asCalls(methods, pause, release) };
+    return { fd: undefined, ...asCalls(methods, pause, release, awaitables) };
   }
 
   function openFile(inode, access, description = new Description(inode, access)) {
@@ -90,7 +97,7 @@ export function openMemoryStore(disk, pause = () => undefined) {
       lock: (family, lock) => description.lock(family, lock),
       findLock: (lock) => description.findLock('range', lock),
     };
-    const file = hold(inode, methods, () => {
+    const file = hold(inode, methods, OF_FILE, () => {
       inode.writers -= writers;
       endLease?.();
       release();
@@ -173,7 +180,7 @@ export function openMemoryStore(disk, pause = () => undefined) {
       return { bytesTotal: disk.capacityBytes, bytesFree, bytesAvailable: bytesFree, ...files };
     },
   };
-  const { inspect, ...calls } = asCalls({ ...methods, inspect: watcher.inspect }, pause, watcher.close);
+  const { inspect, ...calls } = asCalls({ ...methods, inspect: watcher.inspect }, pause, watcher.close, OF_STORE);
   return {
     ...calls,
     watcher: { ...watcher, inspect },

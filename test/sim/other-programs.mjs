@@ -1,6 +1,7 @@
 // Part of a fault run: other programs put equal and unequal files of one name into the stores, write to them, link them
 // and hold them open, while the federation works on the same names. No byte of theirs is lost or changed unasked.
 import assert from 'node:assert/strict';
+import { lastly, trying } from '#dist/base/awaitable.js';
 import { nameOf } from '#dist/base/path.js';
 import { times } from './plan.mjs';
 import { seededRandom } from './scheduler.mjs';
@@ -357,7 +358,10 @@ export class OtherPrograms {
     const token = this.#token('t');
     const open = async (fs, use) => {
       const file = await fs.open(path, { access: 'write' });
-      await use(file).finally(() => file.close());
+      await lastly(
+        trying(() => use(file)),
+        () => file.close(),
+      );
     };
     const start = {
       open: (fs) => open(fs, (file) => file.stat()),

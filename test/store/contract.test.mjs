@@ -410,8 +410,8 @@ for (const [kind, open] of Object.entries(STORES)) {
     it('finishes the calls under way before it closes, and refuses later ones', async () => {
       const file = await store.open('/d/f', 'write');
       const finished = [];
-      const note = (name) => () => finished.push(name);
-      await Promise.all([file.write(Buffer.alloc(1 << 20), 0).then(note('write')), file.close().then(note('close'))]);
+      const note = (name, call) => Promise.resolve(call).then(() => finished.push(name));
+      await Promise.all([note('write', file.write(Buffer.alloc(1 << 20), 0)), note('close', file.close())]);
       assert.deepEqual(finished, ['write', 'close']);
       await fails('EBADF', file.stat());
       await file.close();

@@ -75,7 +75,7 @@ describe('the identity of a file in a store @slow', () => {
         await using(withoutAddon(`${dir}/${name}`), (store) => assert.rejects(store.lstat('/'), { code: 'ENOTSUP' }));
       }
       await using(withoutAddon(`${dir}/upper`), (store) =>
-        store.lstat('/').then(() => checkReuse(store, `${dir}/upper`)),
+        Promise.resolve(store.lstat('/')).then(() => checkReuse(store, `${dir}/upper`)),
       );
     });
   });

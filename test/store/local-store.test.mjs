@@ -102,7 +102,7 @@ describe('a store on a real directory', () => {
       const { systemClock } = require('#dist/base/clock.js');
       const { dir, name } = require('node:worker_threads').workerData;
       const store = openLocalStore(dir, systemClock);
-      store.create(name, { mode: 0o644, uid: 0, gid: 0 }, 'write')
+      Promise.resolve(store.create(name, { mode: 0o644, uid: 0, gid: 0 }, 'write'))
         .then((file) => file.write(Buffer.alloc(1 << 20), 0).then(() => file.close()))
         .then(() => store.close());`;
     for (const [name, env] of Object.entries({ '/with': process.env, '/without': { FEDFS_ADDON_DIR: top } })) {
@@ -233,7 +233,7 @@ describe('a store on a real directory', () => {
 
         let linksMet = 0;
         const attempt = (call) =>
-          call.catch((error) => {
+          Promise.resolve(call).catch((error) => {
             ignoring('ENOENT', 'ENOTDIR', 'ELOOP', 'EINVAL', 'ENOTSUP')(error);
             if (error.code !== 'ENOENT') linksMet++;
           });

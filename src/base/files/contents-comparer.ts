@@ -1,3 +1,4 @@
+import type { Awaitable } from '../awaitable';
 import { MAX_IO_BYTES, type Metadata } from './attributes';
 import { extentsOf } from './extents';
 import { TaskGroup } from '../tasks';
@@ -8,8 +9,8 @@ const PIECES_IN_FLIGHT = 16;
 
 export interface Comparable {
   readonly metadata: Pick<Metadata, 'size' | 'blocks'>;
-  read(offset: number, length: number): Promise<Uint8Array>;
-  seek(offset: number, target: 'data' | 'hole'): Promise<number>;
+  read(offset: number, length: number): Awaitable<Uint8Array>;
+  seek(offset: number, target: 'data' | 'hole'): Awaitable<number>;
 }
 
 /** Compares files byte for byte. */

@@ -1,3 +1,4 @@
+import type { Awaitable } from '../awaitable';
 import type { Metadata } from './attributes';
 import { hasCode } from '../errors';
 
@@ -5,7 +6,7 @@ const BLOCK_BYTES = 512;
 
 /** The stretches of a file that may hold data, each as its start and end. One whose blocks cover its size is not asked. */
 export async function* extentsOf(
-  file: { seek(offset: number, target: 'data' | 'hole'): Promise<number> },
+  file: { seek(offset: number, target: 'data' | 'hole'): Awaitable<number> },
   { size, blocks }: Pick<Metadata, 'size' | 'blocks'>,
 ): AsyncGenerator<readonly [start: number, end: number]> {
   if (blocks * BLOCK_BYTES >= size) {

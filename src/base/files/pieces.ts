@@ -1,3 +1,4 @@
+import type { Awaitable } from '../awaitable';
 /** One of several writes whose bytes lie one after the other in a buffer. */
 export interface Piece {
   readonly offset: number;
@@ -6,7 +7,7 @@ export interface Piece {
 
 /** In order, since a later piece may overwrite an earlier one. */
 export async function writePieces(
-  file: { write(data: Uint8Array, offset: number): Promise<void> },
+  file: { write(data: Uint8Array, offset: number): Awaitable<void> },
   data: Uint8Array,
   pieces: readonly Piece[],
   progress: () => void,
@@ -20,7 +21,7 @@ export async function writePieces(
 
 /** Reads into a buffer of its own. The result is shorter than `length` where the file ends. */
 export async function readPiece(
-  file: { read(buffer: Uint8Array, offset: number): Promise<number> },
+  file: { read(buffer: Uint8Array, offset: number): Awaitable<number> },
   offset: number,
   length: number,
 ): Promise<Buffer> {

@@ -1,3 +1,4 @@
+import { andThen, type Awaitable } from '../../base/awaitable';
 import { FsError, stalePath } from '../../base/errors';
 import { typeOf } from '../../base/files/attributes';
 import type { Bytes, Path } from '../../base/path';
@@ -23,28 +24,18 @@ export class AttributeFetcher {
   ) {}
 
   /** @param isForCache The caller keeps the answer, and so needs a token even for a local file. */
-  async attributes(path: Path, location: FileLocation, isForCache: boolean): Promise<LeasedAttributes | undefined> {
-    const { context, resolver, cache, table } = this;
+  attributes(path: Path, location: FileLocation, isForCache: boolean): Awaitable<LeasedAttributes | undefined> {
     if (location.type === 'directory') {
-      const { attributes, attachment, untilMs } = await resolver.directories.describe(path, location.progress);
-      return { attributes: { pathVersion: String(attachment), ...attributes }, untilMs };
+      return andThen(
+        this.resolver.directories.describe(path, location.progress),
+        ({ attributes, attachment, untilMs }) => ({
+          attributes: { pathVersion: String(attachment), ...attributes },
+          untilMs,
+        }),
+      );
     }
-    const home = primaryOf(location);
-    if (home !== context.rpc.self) return this.remoteAttributes(path, location);
-
-    const { moment } = cache;
-    // A recall changes them while the store is being asked.
-    const { tokenId, rangesVersion } = location.exclusiveToken ?? {};
-    const request = { path: location.path, wantsToken: isForCache };
-    const answer = await context.rpc.call(home, toHomeFiles.stat, request, location.progress);
-    const { attributes } = answer;
-    if (!attributes) return undefined;
-    if (typeOf(attributes.mode) === 'directory') {
-      if (!location.exclusiveToken) throw stalePath();
-      const pathVersion = `${tokenId}:${rangesVersion}:${table.ownRenames.versionOf(path)}`;
-      return { attributes: { pathVersion, ...attributes }, untilMs: location.exclusiveToken.untilMs };
-    }
-    return { attributes, untilMs: cache.admit({ ...answer, attributes }, moment, home).untilMs };
+    const isOwn = primaryOf(location) === this.context.rpc.self;
+    return isOwn ? this.ownAttributes(path, location, isForCache) : this.remoteAttributes(path, location);
   }
 
   async target(path: Path, location: FileLocation): Promise<Bytes> {
@@ -67,12 +58,35 @@ export class AttributeFetcher {
     return cache.at(path, location.binding).file;
   }
 
-  private async remoteAttributes(path: Path, location: FileLocation): Promise<LeasedAttributes | undefined> {
+  private ownAttributes(
+    path: Path,
+    location: FileLocation,
+    wantsToken: boolean,
+  ): Awaitable<LeasedAttributes | undefined> {
+    const { cache, table } = this;
+    const { rpc } = this.context;
+    const { moment } = cache;
+    // A recall changes them while the store is being asked.
+    const { tokenId, rangesVersion } = location.exclusiveToken ?? {};
+    const asking = rpc.invoke(rpc.self, toHomeFiles.stat, { path: location.path, wantsToken }, location.progress);
+    return andThen(asking, (answer) => {
+      const { attributes } = answer;
+      if (!attributes) return undefined;
+      if (typeOf(attributes.mode) !== 'directory')
+        return { attributes, untilMs: cache.admit({ ...answer, attributes }, moment, rpc.self).untilMs };
+      if (!location.exclusiveToken) throw stalePath();
+      const pathVersion = `${tokenId}:${rangesVersion}:${table.ownRenames.versionOf(path)}`;
+      return { attributes: { pathVersion, ...attributes }, untilMs: location.exclusiveToken.untilMs };
+    });
+  }
+
+  private remoteAttributes(path: Path, location: FileLocation): Awaitable<LeasedAttributes | undefined> {
     const { context, prefetcher } = this;
     const { file, lapsedHome } = this.cache.at(path, location.binding);
-    if (lapsedHome !== undefined) await context.leases.renew(lapsedHome);
-    if (!file) return prefetcher.attributes(path, location, this.near);
-    prefetcher.noteLook(path, file);
-    return file;
+    return andThen(lapsedHome === undefined ? undefined : context.leases.renew(lapsedHome), () => {
+      if (!file) return prefetcher.attributes(path, location, this.near);
+      prefetcher.noteLook(path, file);
+      return file;
+    });
   }
 }

@@ -1,3 +1,4 @@
+import type { Awaitable } from '../../base/awaitable';
 import { succeedsWithin } from '../../base/clock';
 import { NO_DATA } from '../../base/files/attributes';
 import type { Context } from '../../cluster/context';
@@ -19,7 +20,7 @@ type BorrowRequest = RequestOf<typeof blocks.borrow>;
 
 /** An open file's way to its primary. */
 export interface BlockSource {
-  fetch(request: Omit<RequestOf<typeof blocks.fetch>, 'handle'>): Promise<ReplyOf<typeof blocks.fetch>>;
+  fetch(request: Omit<RequestOf<typeof blocks.fetch>, 'handle'>): Awaitable<ReplyOf<typeof blocks.fetch>>;
   home(): NodeId;
 }
 

@@ -1,3 +1,4 @@
+import type { Awaitable } from '../../base/awaitable';
 import { type Attributes, MAX_IO_BYTES } from '../../base/files/attributes';
 import type { ReplyOf } from '../../net/rpc/message';
 import type { toHomeFiles } from '../../net/rpc/messages/home-files';
@@ -17,9 +18,9 @@ const MIN_READ_BYTES = 4096;
 const STEADY_READS = 8;
 
 interface ReadSource extends BlockSource {
-  read(offset: number, length: number, wantsToken: boolean): Promise<ReplyOf<typeof toHomeFiles.read>>;
+  read(offset: number, length: number, wantsToken: boolean): Awaitable<ReplyOf<typeof toHomeFiles.read>>;
   /** Asks for a new read token. */
-  renew(): Promise<unknown>;
+  renew(): Awaitable<object>;
 }
 
 /**

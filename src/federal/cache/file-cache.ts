@@ -4,6 +4,7 @@
 import { FsError } from '../../base/errors';
 import { type Attributes, isSameFile, isUniqueVersion } from '../../base/files/attributes';
 import { nameOf, parentOf, type Path } from '../../base/path';
+import { allOf } from '../../base/tasks';
 import type { Context } from '../../cluster/context';
 import { patiently } from '../../cluster/timing';
 import type { Binding, ReadToken } from '../../net/rpc/messages/fields';
@@ -75,9 +76,7 @@ export class FileCache {
     this.data = new CachedData(config.cacheSizeBytes);
     this.opens = new CachedOpens(clock);
     this.records = new FileRecords(leases);
-    rpc.handle(toHolder.recallReads, async ({ inos, isForChange }) => {
-      await this.giveUp(inos, isForChange);
-    });
+    rpc.handle(toHolder.recallReads, ({ inos, isForChange }) => this.giveUp(inos, isForChange));
     rpc.handle(toHolder.recallFile, async ({ ino }, { progress }) => {
       const givenUp = this.giveUp([ino], false);
       const flushed = this.open.get(ino)?.writeBehind.giveUp();
@@ -207,7 +206,7 @@ export class FileCache {
     const file = token && this.records.withTicket(token.ticketOf(nameOf(path)));
     if (!file) return undefined;
     const readToken = this.noteGivenBack(file);
-    return this.giveUp([readToken.ino], true).then(() => readToken);
+    return Promise.resolve(this.giveUp([readToken.ino], true)).then(() => readToken);
   }
 
   private hasLeaseWith(home: NodeId): boolean {
@@ -223,15 +222,13 @@ export class FileCache {
   }
 
   /** Resolves once nothing in this process relies on the files' read tokens. */
-  private giveUp(inos: readonly number[], isForChange: boolean): Promise<unknown> {
+  private giveUp(inos: readonly number[], isForChange: boolean): Promise<void> | undefined {
     for (const ino of inos) this.drop(ino, isForChange);
-    return Promise.all([this.tellWatchers(inos), ...inos.flatMap((ino) => this.opens.report(ino) ?? [])]);
+    return allOf([this.tellWatchers(inos), ...inos.map((ino) => this.opens.report(ino))]);
   }
 
-  private tellWatchers(inos: readonly number[]): Promise<unknown> | undefined {
-    return this.watchers.tellAll(async (watcher) => {
-      await Promise.all(inos.flatMap((ino) => watcher.file(ino) ?? []));
-    });
+  private tellWatchers(inos: readonly number[]): Promise<void> | undefined {
+    return this.watchers.tellAll((watcher) => allOf(inos.map((ino) => watcher.file(ino))));
   }
 
   private noteGivenBack({ home, tokenId, attributes }: CachedFile): ReadToken {
@@ -249,10 +246,8 @@ export class FileCache {
     }
     // A home that does not get the message recalls the tokens when it needs them.
     for (const [home, tokens] of byHome) {
-      this.giveUp(
-        tokens.map(({ ino }) => ino),
-        false,
-      )
+      const inos = tokens.map(({ ino }) => ino);
+      Promise.resolve(this.giveUp(inos, false))
         .then(() => this.context.rpc.call(home, toHomeFiles.giveBack, { tokens }))
         .catch(() => undefined);
     }

@@ -1,3 +1,5 @@
+import { andThen, type Awaitable, lastly, trying } from '../../base/awaitable';
+import { allOf } from '../../base/tasks';
 import type { Watcher } from '../file-system';
 
 export type Tell = (watcher: Watcher) => Promise<void> | undefined;
@@ -37,40 +39,47 @@ export class Watchers {
   }
 
   /** For a recall: tells every watcher, and makes the lookups that are under way uncacheable. */
-  tellAll(tell: Tell): Promise<unknown> | undefined {
+  tellAll(tell: Tell): Promise<void> | undefined {
     return this.watching.length === 0 ? undefined : this.tell(this.watching, tell);
   }
 
   /** For news of a change that has been made, which voids nothing that is cached. */
-  announce(tell: Tell, origin?: CallOrigin): Promise<unknown> | undefined {
-    const others = this.watching.filter((frontEnd) => frontEnd !== origin);
-    const waits = others.flatMap(({ watchers }) => [...watchers].flatMap((watcher) => tell(watcher) ?? []));
-    return waits.length === 0 ? undefined : Promise.all(waits);
+  announce(tell: Tell, origin?: CallOrigin): Promise<void> | undefined {
+    return tellEach(
+      this.watching.filter((frontEnd) => frontEnd !== origin),
+      tell,
+    );
   }
 
   /** Runs a change, and tells the other front ends first. No manager or home recalls a process's own change from it. */
-  changing<T>(origin: CallOrigin, tell: Tell, work: () => Promise<T>): Promise<T> {
+  changing<T>(origin: CallOrigin, tell: Tell, work: () => Promise<T>): Promise<T>;
+  changing<T>(origin: CallOrigin, tell: Tell, work: () => Awaitable<T>): Awaitable<T>;
+  changing<T>(origin: CallOrigin, tell: Tell, work: () => Awaitable<T>): Awaitable<T> {
     const { watching } = this;
     const isAlone = origin.isUnseen || watching.length === 0 || (watching.length === 1 && watching[0] === origin);
-    return isAlone ? work() : this.changingBeside(origin, tell, work);
+    return isAlone ? trying(work) : this.changingBeside(origin, tell, work);
   }
 
-  private async changingBeside<T>(origin: CallOrigin, tell: Tell, work: () => Promise<T>): Promise<T> {
+  private changingBeside<T>(origin: CallOrigin, tell: Tell, work: () => Awaitable<T>): Awaitable<T> {
     const others = this.watching.filter((other) => other !== origin);
     for (const other of others) other.othersChanging++;
-    try {
-      await this.tell(others, tell);
-      return await work();
-    } finally {
+    const told = trying(() => this.tell(others, tell));
+    return lastly(andThen(told, work), () => {
       for (const other of others) {
         other.othersChanging--;
         other.moment++;
       }
-    }
+    });
   }
 
-  private tell(frontEnds: readonly CallOrigin[], tell: Tell): Promise<unknown> {
+  private tell(frontEnds: readonly CallOrigin[], tell: Tell): Promise<void> | undefined {
     for (const frontEnd of frontEnds) frontEnd.moment++;
-    return Promise.all(frontEnds.flatMap(({ watchers }) => [...watchers].flatMap((watcher) => tell(watcher) ?? [])));
+    return tellEach(frontEnds, tell);
   }
+}
+
+function tellEach(frontEnds: readonly CallOrigin[], tell: Tell): Promise<void> | undefined {
+  const waits = [];
+  for (const { watchers } of frontEnds) for (const watcher of [...watchers]) waits.push(tell(watcher));
+  return allOf(waits);
 }

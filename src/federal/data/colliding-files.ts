@@ -1,3 +1,4 @@
+import { orElse } from '../../base/awaitable';
 import { FsError, ignoring } from '../../base/errors';
 import { type AttributeChanges, type Attributes, type Identity, isSameFile } from '../../base/files/attributes';
 import type { Path } from '../../base/path';
@@ -36,7 +37,7 @@ export class CollidingFiles {
   private async changeCopies(path: Path, file: Identity, changes: AttributeChanges): Promise<Attributes | undefined> {
     const now = await this.locator.locate(file, path, false);
     if (now === undefined) return undefined;
-    const found = await this.lookups.stat(now).catch(ignoring('ENOENT', 'ENOTDIR'));
+    const found = await orElse(this.lookups.stat(now), ignoring('ENOENT', 'ENOTDIR'));
     return isSameFile(found, file) ? this.attributes.setAttributes(now, changes) : undefined;
   }
 

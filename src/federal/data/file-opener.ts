@@ -1,3 +1,4 @@
+import { andThen, type Awaitable, orElse, runSteps, type Steps, wait } from '../../base/awaitable';
 import { FsError, hasCode, ignoring, stalePath } from '../../base/errors';
 import type { AccessMode } from '../../base/files/attributes';
 import { type Path, ROOT } from '../../base/path';
@@ -26,49 +27,56 @@ export class FileOpener {
     private readonly adopt: (opening: OpenResult, path: Path) => FederalFile,
   ) {}
 
-  async open(path: Path, options: OpenOptions): Promise<OpenFile> {
+  open(path: Path, options: OpenOptions): Awaitable<OpenFile> {
     if (isImmutable(this.immutable.config, path)) {
       if (options.create && options.exclusive) return this.immutable.refuseToMake(path);
-      return this.adopt(await this.reads.openImmutable(path, options), path);
+      return andThen(this.reads.openImmutable(path, options), (opening) => this.adopt(opening, path));
     }
-    const opening = await this.router.retrier.run((retry) => this.openOrCreate(path, options, retry), [path]);
-    const file = this.adopt(opening, path);
-    const isToEmpty = options.truncate && !file.created && !opening.isEmptied;
-    return isToEmpty ? emptyOnOpen(this.attributes, path, file, options.access) : file;
+    const attempt = (retry?: Retry) => runSteps(this.openOrCreate(path, options, retry));
+    return andThen(this.router.retrier.run(attempt, [path]), (opening) => {
+      const file = this.adopt(opening, path);
+      const isToEmpty = options.truncate && !file.created && !opening.isEmptied;
+      return isToEmpty ? emptyOnOpen(this.attributes, path, file, options.access) : file;
+    });
   }
 
-  private async openOrCreate(path: Path, options: OpenOptions, retry: Retry | undefined): Promise<OpenResult> {
+  private *openOrCreate(path: Path, options: OpenOptions, retry: Retry | undefined): Steps<OpenResult> {
     const { access, create, exclusive = false, truncate = false, placeAs, expected } = options;
     const purpose = truncate ? 'rewrite' : 'look';
     const openExisting = () => this.router.route(path, purpose, (at) => this.openAt(path, at, access, truncate), retry);
     if (!create) return openExisting();
     if (isFixedName(this.immutable.config, path)) {
-      const existing = exclusive ? undefined : await openExisting().catch(ignoring('ENOENT'));
+      const existing = exclusive ? undefined : yield* wait(orElse(openExisting(), ignoring('ENOENT')));
       return existing ?? this.immutable.refuseToMake(path);
     }
     const isKnown = path === ROOT || this.router.cachedBinding(path) !== undefined;
-    const existing = isKnown && !exclusive ? await openExisting().catch(ignoring('ENOENT')) : undefined;
+    const existing = isKnown && !exclusive ? yield* wait(orElse(openExisting(), ignoring('ENOENT'))) : undefined;
     if (existing) return existing;
     try {
       const how = { open: access, placeAs, replaces: truncate && !exclusive, expected, progress: retry?.progress };
-      const { attributes, remoteHandle, validity } = await this.names.tryCreate(path, create, how);
+      const { attributes, remoteHandle, validity } = yield* wait(runSteps(this.names.tryCreate(path, create, how)));
       if (!remoteHandle) throw new FsError('EIO');
       return { remoteHandle, attributes, access, near: this.handles.near, created: true, validity };
     } catch (error) {
       if (exclusive || !hasCode(error, 'EEXIST')) throw error;
     }
     // If it is gone again by now, start over.
-    return openExisting().catch((error: unknown) => {
+    return orElse(openExisting(), (error: unknown) => {
       throw hasCode(error, 'ENOENT') ? stalePath() : error;
     });
   }
 
-  private async openAt(path: Path, location: FileLocation, access: AccessMode, isToBeEmptied: boolean) {
+  private openAt(
+    path: Path,
+    location: FileLocation,
+    access: AccessMode,
+    isToBeEmptied: boolean,
+  ): Awaitable<OpenResult> {
     checkOpenable(location.type ?? 'file');
     const isReading = access === 'read' && !isToBeEmptied;
-    const opening = await (isReading
+    const opening = isReading
       ? this.reads.openAt(path, location)
-      : this.handles.open(path, location, access, isToBeEmptied));
-    return location.binding?.collides ? this.colliding.extend(opening, location) : opening;
+      : this.handles.open(path, location, access, isToBeEmptied);
+    return location.binding?.collides ? andThen(opening, (opened) => this.colliding.extend(opened, location)) : opening;
   }
 }

@@ -1,3 +1,4 @@
+import { andThen, type Awaitable, runSteps, type Steps, wait } from '../../base/awaitable';
 import { ignoring } from '../../base/errors';
 import {
   type AccessMode,
@@ -36,14 +37,17 @@ export class HandleOpener {
     readonly near: NodeId,
   ) {}
 
-  async open(path: Path, location: FileLocation, access: AccessMode, isToBeEmptied: boolean): Promise<OpenResult> {
-    const kept = this.links.locks.hasHandleAt(path, access) && (await this.openKept(path, location, access));
-    if (kept) return kept;
-    const entry = this.entryAt(path, location);
-    const cached = access === 'read' && !isToBeEmptied ? this.openCached(path, location, entry?.file) : undefined;
-    if (cached) return cached;
-    const mayOmitHandle = access === 'read' && !isToBeEmptied && !!entry?.isBound() && this.mayOpenCached(INLINE_BYTES);
-    return this.openAtHome(path, location, entry, access, isToBeEmptied, mayOmitHandle);
+  open(path: Path, location: FileLocation, access: AccessMode, isToBeEmptied: boolean): Awaitable<OpenResult> {
+    const keeping = this.links.locks.hasHandleAt(path, access) ? this.openKept(path, location, access) : undefined;
+    return andThen(keeping, (kept) => {
+      if (kept) return kept;
+      const entry = this.entryAt(path, location);
+      const isReading = access === 'read' && !isToBeEmptied;
+      const cached = isReading ? this.openCached(path, location, entry?.file) : undefined;
+      if (cached) return cached;
+      const mayOmitHandle = isReading && !!entry?.isBound() && this.mayOpenCached(INLINE_BYTES);
+      return runSteps(this.openAtHome(path, location, entry, access, isToBeEmptied, mayOmitHandle));
+    });
   }
 
   /** What is cached of the file; `undefined` for a local file, which is never cached. */
@@ -94,14 +98,14 @@ export class HandleOpener {
   }
 
   /** A small file's data comes into the cache with the reply. */
-  private async openAtHome(
+  private *openAtHome(
     path: Path,
     location: FileLocation,
     entry: CacheEntry | undefined,
     access: AccessMode,
     isToBeEmptied: boolean,
     mayOmitHandle: boolean,
-  ): Promise<OpenResult> {
+  ): Steps<OpenResult> {
     const { context, cache, near } = this;
     const home = primaryOf(location);
     const { epoch } = context.membership.view;
@@ -111,7 +115,7 @@ export class HandleOpener {
     const collision = access === 'read' ? undefined : collisionAt(location);
     const how = { access, inlineBytes, mayOmitHandle, near, isToBeEmptied, isMounted: this.listeners.hasMount };
     const request = { path: location.path, ...how, collision, closes: this.links.deferredCloses.take(home) };
-    const reply = await context.rpc.call(home, toHomeFiles.open, request, location.progress);
+    const reply = yield* wait(context.rpc.invoke(home, toHomeFiles.open, request, location.progress));
     const { opened, attributes, data, isEmptied } = reply;
     this.dropOutdated(attributes, isCaching ? undefined : entry?.file);
     const { file } = isCaching ? entry.admit(reply, home) : {};
@@ -120,7 +124,9 @@ export class HandleOpener {
     if (!opened) {
       // The home describes the file some time after opening it, when it may have lost this name.
       const cached = entry?.isBound() ? this.openCached(path, location, file) : undefined;
-      return cached ?? this.openAtHome(path, location, this.entryAt(path, location), access, isToBeEmptied, false);
+      return (
+        cached ?? (yield* this.openAtHome(path, location, this.entryAt(path, location), access, isToBeEmptied, false))
+      );
     }
     const contents = file && data.length === attributes.size ? data : undefined;
     return { remoteHandle: { home, epoch, ...opened }, attributes, access, near, created: false, isEmptied, contents };

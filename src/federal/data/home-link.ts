@@ -1,3 +1,4 @@
+import { type Awaitable, runSteps, type Steps, wait } from '../../base/awaitable';
 import { Batcher } from '../../base/batcher';
 import { succeedsWithin } from '../../base/clock';
 import { FsError, hasCode } from '../../base/errors';
@@ -48,7 +49,7 @@ export interface LinkedFile {
   moved(): void;
   /** Told of the version that the home has found, before a lock or a lock token is used. */
   noteVersion(version: number | undefined): void;
-  close(): Promise<void>;
+  close(): Awaitable<void>;
 }
 
 /** This process's open files by number, so that they follow their primaries without waiting to be used. */
@@ -113,22 +114,33 @@ export class HomeLink {
   }
 
   /** A change must carry an `operation`, since it may be sent twice. */
-  async call<Request extends { handle: number }, Reply>(
+  call<Request extends { handle: number }, Reply>(
     message: Message<Request, Reply>,
     fields: Omit<Request, 'handle'>,
-  ): Promise<Reply> {
+  ): Awaitable<Reply> {
+    return runSteps(this.callPrimary(message, fields));
+  }
+
+  private *callPrimary<Request extends { handle: number }, Reply>(
+    message: Message<Request, Reply>,
+    fields: Omit<Request, 'handle'>,
+  ): Steps<Reply> {
     const { rpc, membership, clock, config } = this.links.context;
     const startMs = clock.nowMs();
     for (let deadlineMs: number | undefined; ;) {
       if (this.moving) {
         deadlineMs ??= clock.nowMs() + patienceMsOf(config);
-        await this.awaitEnd(this.moving, deadlineMs, new FsError('EIO', "the file's next primary does not answer"));
+        yield* wait(
+          this.awaitEnd(this.moving, deadlineMs, new FsError('EIO', "the file's next primary does not answer")),
+        );
       }
       const { remoteHandle } = this;
       try {
         if (membership.view.lost.includes(remoteHandle.home))
           throw new FsError('ESTALE', `node ${membership.view.nameOf(remoteHandle.home)} is lost`);
-        return await rpc.call(remoteHandle.home, message, { handle: remoteHandle.handle, ...fields } as Request);
+        return yield* wait(
+          rpc.invoke(remoteHandle.home, message, { handle: remoteHandle.handle, ...fields } as Request),
+        );
       } catch (error) {
         if (!isOutage(error)) throw error;
         // Finding out that a node is silent, or that it has no majority, takes a part of the time.
@@ -137,8 +149,8 @@ export class HomeLink {
           throw finalError(error);
         if (this.remoteHandle !== remoteHandle) continue;
         const moving = this.move(error, deadlineMs);
-        await this.awaitEnd(moving, deadlineMs, error);
-        await moving;
+        yield* wait(this.awaitEnd(moving, deadlineMs, error));
+        yield* wait(moving);
       }
     }
   }
@@ -190,24 +202,28 @@ export class HomeLink {
    * Even to a home that counts as lost: it may come back with the file still open.
    * @param mayWait Nothing depends on when the handle is closed, so that can go with a later request.
    */
-  async close(mayWait: boolean): Promise<void> {
+  close(mayWait: boolean): Awaitable<void> {
+    return runSteps(this.closeHandle(mayWait));
+  }
+
+  private *closeHandle(mayWait: boolean): Steps<void> {
     const { byFile, context, deferredCloses, locks } = this.links;
     const { ino } = this.file.identity;
     this.isClosed = true;
     if (byFile.get(ino)?.delete(this) && byFile.get(ino)?.size === 0) byFile.delete(ino);
     const hasLocksAtHome = locks.free(this);
-    if (this.moving) await this.moving.catch(() => undefined);
+    if (this.moving) yield* wait(this.moving.catch(() => undefined));
     const { home, handle, secondaries } = this.remoteHandle;
     try {
       // A reservation lasts as long as its handle.
       if (!this.isLocal && secondaries.length === 0 && !this.reservation) {
-        const isOpen = !hasLocksAtHome || (await this.closeUnlessGivenToken());
+        const isOpen = !hasLocksAtHome || (yield* wait(this.closeUnlessGivenToken()));
         if (!isOpen || locks.tryKeeping(this)) return;
       }
       if (mayWait) deferredCloses.add(home, handle);
-      else if (this.isLocal) await context.rpc.call(home, toHomeFiles.close, { handle });
+      else if (this.isLocal) yield* wait(context.rpc.invoke(home, toHomeFiles.close, { handle }));
       else {
-        const failure = await deferredCloses.inBatch(home, handle);
+        const failure = yield* wait(deferredCloses.inBatch(home, handle));
         if (failure) throw failure;
       }
     } catch (error) {
@@ -244,7 +260,7 @@ export class HomeLink {
   }
 
   /** Asks again if the file has got another primary meanwhile, since that one does not know what the old one granted. */
-  private async acquire<Reply>(ask: () => Promise<Reply>, note: () => void): Promise<Reply> {
+  private async acquire<Reply>(ask: () => Awaitable<Reply>, note: () => void): Promise<Reply> {
     let remoteHandle, reply;
     do {
       ({ remoteHandle } = this);

@@ -41,9 +41,10 @@ export class OpenFileListeners {
   }
 
   /** For a change made in this process, which no home announces to it. */
-  announceChange(origin: CallOrigin, ino: number): Promise<unknown> {
+  announceChange(origin: CallOrigin, ino: number): Promise<unknown> | undefined {
     const others = this.all.filter(({ frontEnd }) => frontEnd !== origin);
-    return Promise.allSettled(others.flatMap(({ listener }) => listener.changed?.(ino, undefined) ?? []));
+    const told = others.flatMap(({ listener }) => listener.changed?.(ino, undefined) ?? []);
+    return told.length === 0 ? undefined : Promise.allSettled(told);
   }
 
   private replace(all: OpenFileListeners['all']): void {

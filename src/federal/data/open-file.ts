@@ -1,6 +1,7 @@
 // This folder opens files, and reads and writes through them. This file is an open file: a handle at the file's home
 // (home-link.ts), with reads through the cache and writes held back under a write token (write-behind.ts). A cached file
 // that is only read does without the handle (cached-open.ts).
+import { andThen, type Awaitable, orElse, runSteps, type Steps, wait } from '../../base/awaitable';
 import { FsError, hasCode, ignoring } from '../../base/errors';
 import {
   type AccessMode,
@@ -131,42 +132,54 @@ export class FederalFile implements OpenFile, WriteTarget, LinkedFile {
     if ((version ?? NaN) !== this.cache.valid(this.ino)?.attributes.version) this.cache.invalidate(this.ino);
   }
 
-  async read(offset: number, wanted: number, isBrief = false): Promise<Uint8Array> {
-    await this.begin('read');
+  read(offset: number, wanted: number, isBrief = false): Awaitable<Uint8Array> {
+    return runSteps(this.reading(offset, wanted, isBrief));
+  }
+
+  private *reading(offset: number, wanted: number, isBrief: boolean): Steps<Uint8Array> {
+    yield* wait(this.begin('read'));
     const length = Math.min(wanted, MAX_IO_BYTES, Number.MAX_SAFE_INTEGER - offset);
     if (length <= 0) return NO_DATA;
-    const held = this.cachedOpen && (await this.readUnderToken(this.cachedOpen, offset, length, isBrief));
+    const held =
+      this.cachedOpen && (yield* wait(runSteps(this.readUnderToken(this.cachedOpen, offset, length, isBrief))));
     if (held) return held;
     const { cached } = this;
-    if (cached?.writeBehind.isDirty) await cached.writeBehind.drain();
+    if (cached?.writeBehind.isDirty) yield* wait(cached.writeBehind.drain());
     if (!cached || this.link.isLocal) {
-      const { data } = await this.link.call(toHomeFiles.read, { offset, length, wantsToken: false });
+      const { data } = yield* wait(this.link.call(toHomeFiles.read, { offset, length, wantsToken: false }));
       if (isBrief) releaseSlab(data);
       return data;
     }
-    const near = this.hasNearCopy() ? await this.readNear(offset, length) : undefined;
+    const near = this.hasNearCopy() ? yield* wait(this.readNear(offset, length)) : undefined;
     if (near) return near;
-    const data = await cached.reader.read(offset, length);
+    const data = yield* wait(cached.reader.read(offset, length));
     if (!isBrief) holdSlab(data);
     return data;
   }
 
-  async write(data: Uint8Array, offset: number | 'end'): Promise<void> {
-    await this.begin('write');
-    this.reportFailure();
-    checkWriteRange(data, offset);
-    if (data.length === 0) return;
-    if (!this.isUnited) await this.unite();
-    const write = () => this.cached?.writeBehind.write(this, data, offset) ?? this.send(data, offset);
-    await this.notifier.changingFile<unknown>(this.ino, write);
+  write(data: Uint8Array, offset: number | 'end'): Awaitable<void> {
+    const write = () => {
+      const { cached } = this;
+      return cached ? cached.writeBehind.write(this, data, offset) : andThen(this.send(data, offset), () => undefined);
+    };
+    return andThen(this.begin('write'), () => {
+      this.reportFailure();
+      checkWriteRange(data, offset);
+      if (data.length === 0) return;
+      return andThen(this.isUnited ? undefined : this.unite(), () => this.notifier.changingFile(this.ino, write));
+    });
   }
 
-  async writeThrough(data: Uint8Array, offset: number, sync: SyncMode): Promise<Attributes> {
-    await this.begin('write');
+  writeThrough(data: Uint8Array, offset: number, sync: SyncMode): Awaitable<Attributes> {
+    return runSteps(this.writingThrough(data, offset, sync));
+  }
+
+  private *writingThrough(data: Uint8Array, offset: number, sync: SyncMode): Steps<Attributes> {
+    yield* wait(this.begin('write'));
     this.reportFailure();
     checkWriteRange(data, offset);
     const request = { operation: this.retrier.newOperation(), offset, sync, data };
-    const { attributes } = await this.changing(() => this.link.call(toHomeFiles.writeThrough, request));
+    const { attributes } = yield* wait(this.changing(() => this.link.call(toHomeFiles.writeThrough, request)));
     this.reportFailure();
     return attributes;
   }
@@ -178,13 +191,13 @@ export class FederalFile implements OpenFile, WriteTarget, LinkedFile {
     await this.changing(() => this.link.call(toHomeFiles.writeMasked, { operation, offset, mask, data }));
   }
 
-  send(data: Uint8Array, offset: number | 'end', wantedStripe?: Stripe): Promise<WriteToken> {
+  send(data: Uint8Array, offset: number | 'end', wantedStripe?: Stripe): Awaitable<WriteToken> {
     const operation = this.retrier.newOperation();
     const at = offset === 'end' ? undefined : offset;
     return this.link.call(toHomeFiles.write, { operation, offset: at, wantedStripe, data });
   }
 
-  sendPieces(data: Uint8Array, pieces: readonly Piece[], within: Stripe, wantedStripe?: Stripe): Promise<WriteToken> {
+  sendPieces(data: Uint8Array, pieces: readonly Piece[], within: Stripe, wantedStripe?: Stripe): Awaitable<WriteToken> {
     const operation = this.retrier.newOperation();
     return this.link.call(toHomeFiles.writePieces, { operation, pieces, within, wantedStripe, data });
   }
@@ -193,10 +206,9 @@ export class FederalFile implements OpenFile, WriteTarget, LinkedFile {
     this.failure ??= { error };
   }
 
-  async flush(): Promise<void> {
-    await this.drained();
-    if (this.isPassthroughWriter) await this.link.call(toHomeFiles.reportWrites, {});
-    this.reportFailure();
+  flush(): Awaitable<void> {
+    const report = () => (this.isPassthroughWriter ? this.link.call(toHomeFiles.reportWrites, {}) : undefined);
+    return andThen(andThen(this.drained(), report), () => this.reportFailure());
   }
 
   async sync(dataOnly: boolean): Promise<void> {
@@ -205,19 +217,23 @@ export class FederalFile implements OpenFile, WriteTarget, LinkedFile {
     await this.link.call(toHomeFiles.sync, { dataOnly });
   }
 
-  async stat(): Promise<CacheableAttributes> {
+  stat(): Awaitable<CacheableAttributes> {
+    return runSteps(this.examine());
+  }
+
+  private *examine(): Steps<CacheableAttributes> {
     const { cache, context, opening } = this;
-    await this.drained();
+    yield* wait(this.drained());
     if (opening.standsFor)
       return { attributes: opening.standsFor, attributesUntilMs: context.leases.untilMs(this.home) };
     const { moment: originMoment } = this.notifier.origin;
-    let known: LeasedAttributes | undefined = this.cachedOpen && (await this.usableToken(this.cachedOpen));
-    if (!known && this.cachedOpen && !(await this.takeHandle()))
+    let known: LeasedAttributes | undefined = this.cachedOpen && (yield* wait(this.usableToken(this.cachedOpen)));
+    if (!known && this.cachedOpen && !(yield* wait(this.takeHandle())))
       return { attributes: { ...this.attributes, nlink: 0 }, attributesUntilMs: -Infinity };
     known ??= cache.valid(this.ino);
     if (!known) {
       const { moment } = cache;
-      const reply = await this.link.call(toHomeFiles.fstat, {});
+      const reply = yield* wait(this.link.call(toHomeFiles.fstat, {}));
       known = { attributes: reply.attributes, untilMs: cache.admit(reply, moment, this.home).untilMs };
     }
     const attributesUntilMs = this.notifier.origin.isUndisturbedSince(originMoment) ? known.untilMs : -Infinity;
@@ -268,19 +284,19 @@ export class FederalFile implements OpenFile, WriteTarget, LinkedFile {
     return this.opening.openedAt ?? (this.path && { path: this.path });
   }
 
-  async lock(lock: FileLock, wait?: AbortSignal): Promise<void> {
+  async lock(lock: FileLock, signal?: AbortSignal): Promise<void> {
     this.hasLocked = true;
     if (this.cachedOpen) await this.linked();
     for (;;) {
       // The next holder may be a program in the store, which cannot recall what is held back here.
       await this.drained();
       try {
-        await this.link.lock(lock, wait !== undefined);
+        await this.link.lock(lock, signal !== undefined);
         return;
       } catch (error) {
-        if (!wait || !hasCode(error, 'EAGAIN')) throw error;
+        if (!signal || !hasCode(error, 'EAGAIN')) throw error;
       }
-      await unlessAborted(wait, this.link.call(toHomeFiles.testLock, { lock, wait: true }));
+      await unlessAborted(signal, Promise.resolve(this.link.call(toHomeFiles.testLock, { lock, wait: true })));
     }
   }
 
@@ -296,11 +312,12 @@ export class FederalFile implements OpenFile, WriteTarget, LinkedFile {
     await this.link.reserve(use);
   }
 
-  async passThrough(): Promise<number | undefined> {
-    await this.begin();
-    const fd = (this.cached ?? this.cachedOpen) ? undefined : (await this.link.call(toHomeFiles.passThrough, {})).fd;
-    this.isPassthroughWriter = fd !== undefined && this.access !== 'read';
-    return fd;
+  passThrough(): Awaitable<number | undefined> {
+    const ask = () => ((this.cached ?? this.cachedOpen) ? undefined : this.link.call(toHomeFiles.passThrough, {}));
+    return andThen(andThen(this.begin(), ask), (reply) => {
+      this.isPassthroughWriter = reply?.fd !== undefined && this.access !== 'read';
+      return reply?.fd;
+    });
   }
 
   async reopen(access: AccessMode): Promise<OpenFile | undefined> {
@@ -314,21 +331,25 @@ export class FederalFile implements OpenFile, WriteTarget, LinkedFile {
     return new FederalFile(context, links, cache, exchange, retrier, notifier, opening);
   }
 
-  async close(): Promise<void> {
+  close(): Awaitable<void> {
+    return runSteps(this.closing());
+  }
+
+  private *closing(): Steps<void> {
     if (this.isClosed) return;
     this.isClosed = true;
     const { cached, cachedOpen, cache, access } = this;
     cachedOpen?.end();
     if (cachedOpen) return;
     if (cached) {
-      await cached.writeBehind.giveUp();
+      yield* wait(cached.writeBehind.giveUp());
       cache.detach(this.ino);
     }
     // Nothing that anyone can see depends on when a reader's close arrives.
     const mayWait = !this.link.isLocal && access === 'read' && !this.hasLocked;
     const closed = this.link.close(mayWait);
-    if (mayWait) closed.catch(() => undefined);
-    else await closed.catch((error: unknown) => this.fail(error));
+    if (mayWait) void orElse(closed, () => undefined);
+    else yield* wait(orElse(closed, (error) => this.fail(error)));
     this.reportFailure();
   }
 
@@ -360,29 +381,35 @@ export class FederalFile implements OpenFile, WriteTarget, LinkedFile {
     this.attachIfRemote();
   }
 
-  private async usableToken({ file, isRemoved }: CachedOpen): Promise<CachedFile | undefined> {
+  private usableToken({ file, isRemoved }: CachedOpen): Awaitable<CachedFile | undefined> {
     const { clock, leases } = this.context;
     if (isRemoved || !file.isHeld) return undefined;
-    if (clock.nowMs() >= file.untilMs) await leases.renew(file.home).catch(() => undefined);
-    return clock.nowMs() < file.untilMs ? file : undefined;
+    const ifUsable = () => (clock.nowMs() < file.untilMs ? file : undefined);
+    return ifUsable() ?? leases.renew(file.home).then(ifUsable, ifUsable);
   }
 
   /** @returns `undefined` once the file has a handle to be read through. */
-  private async readUnderToken(open: CachedOpen, offset: number, length: number, isBrief: boolean) {
+  private *readUnderToken(
+    open: CachedOpen,
+    offset: number,
+    length: number,
+    isBrief: boolean,
+  ): Steps<Uint8Array | undefined> {
     const { cache, context } = this;
-    const file = context.clock.nowMs() < open.file.untilMs ? open.file : await this.usableToken(open);
+    const file = context.clock.nowMs() < open.file.untilMs ? open.file : yield* wait(this.usableToken(open));
     if (file && !open.contents) {
       const cached = cache.data.assemble(file, offset, length);
       if (cached && !isBrief) holdSlab(cached);
-      const data = cached ?? (await cache.readNearCopy(file, this.near, offset, length));
+      const data = cached ?? (yield* wait(cache.readNearCopy(file, this.near, offset, length)));
       if (data) return data;
     }
-    const isHeld = (file !== undefined && open.contents !== undefined) || !(await this.takeHandle());
+    const isHeld = (file !== undefined && open.contents !== undefined) || !(yield* wait(this.takeHandle()));
     return isHeld ? open.contents?.subarray(offset, offset + length) : undefined;
   }
 
   private begin(needs?: 'read' | 'write'): Promise<void> | undefined {
-    if (this.isClosed || (needs && this.access !== needs && this.access !== 'read-write')) throw new FsError('EBADF');
+    if (this.isClosed || (needs && this.access !== needs && this.access !== 'read-write'))
+      return Promise.reject(new FsError('EBADF'));
     // Another handle may have followed the file to a new primary first, and hold writes back already.
     if (!this.cached && this.homeLink && this.cache.isAttached(this.ino)) this.attachIfRemote();
     if (needs && this.context.membership.isCutOff) return this.awaitMajority();
@@ -404,15 +431,18 @@ export class FederalFile implements OpenFile, WriteTarget, LinkedFile {
     this.moved();
   }
 
-  private async drained(): Promise<void> {
-    await this.begin();
-    if (this.cached?.writeBehind.isDirty) await this.cached.writeBehind.drain();
+  private drained(): Awaitable<void> {
+    return andThen(this.begin(), () =>
+      this.cached?.writeBehind.isDirty ? this.cached.writeBehind.drain() : undefined,
+    );
   }
 
-  private async changing<T>(work: () => Promise<T>): Promise<T> {
-    await (this.cachedOpen ? this.linked() : this.begin());
-    if (!this.isUnited) await this.unite();
-    return this.notifier.changingFile(this.ino, () => this.cached?.writeBehind.changing(work) ?? work());
+  private changing<T>(work: () => Awaitable<T>): Awaitable<T> {
+    const begun = this.cachedOpen ? this.linked().then(() => undefined) : this.begin();
+    const united = andThen(begun, () => (this.isUnited ? undefined : this.unite()));
+    return andThen(united, () =>
+      this.notifier.changingFile(this.ino, () => this.cached?.writeBehind.changing(work) ?? work()),
+    );
   }
 
   private reportFailure(): void {

@@ -1,3 +1,4 @@
+import { andThen, type Awaitable, orElse, runSteps, type Steps, wait } from '../../base/awaitable';
 import { hasCode } from '../../base/errors';
 import type { Attributes } from '../../base/files/attributes';
 import type { Path } from '../../base/path';
@@ -33,44 +34,46 @@ export class ReadOnlyAccess {
     private readonly handles: HandleOpener,
   ) {}
 
-  readSmall(path: Path): Promise<Uint8Array | undefined> {
-    return this.router.at(path, 'look', (location) => this.readSmallAt(path, location));
+  readSmall(path: Path): Awaitable<Uint8Array | undefined> {
+    return this.router.at(path, 'look', (location) => runSteps(this.readSmallAt(path, location)));
   }
 
-  async openAt(path: Path, location: FileLocation): Promise<OpenResult> {
-    const equal = await this.prepareToRead(path, location);
-    const opening = await this.handles.open(path, equal?.location ?? location, 'read', false);
-    return equal ? { ...opening, standsFor: equal.attributes } : opening;
+  openAt(path: Path, location: FileLocation): Awaitable<OpenResult> {
+    return andThen(runSteps(this.prepareToRead(path, location)), (equal) => {
+      const opening = this.handles.open(path, equal?.location ?? location, 'read', false);
+      return equal ? andThen(opening, (opened) => ({ ...opened, standsFor: equal.attributes })) : opening;
+    });
   }
 
-  async openImmutable(path: Path, { access, create, truncate }: OpenOptions): Promise<OpenResult> {
+  openImmutable(path: Path, { access, create, truncate }: OpenOptions): Awaitable<OpenResult> {
     const open = (location: FileLocation) => {
       checkOpenable(location.type ?? 'file');
       if (access !== 'read' || truncate) throw readOnly();
       return this.openAt(path, location);
     };
-    const opening = await this.router.at(path, 'look', open).catch((error: unknown) => {
+    const opening = orElse(this.router.at(path, 'look', open), (error) => {
       throw create && hasCode(error, 'ENOENT') ? readOnly() : error;
     });
-    return { ...opening, isImmutable: true };
+    return andThen(opening, (opened) => ({ ...opened, isImmutable: true }));
   }
 
-  private async readSmallAt(path: Path, found: FileLocation): Promise<Uint8Array | undefined> {
+  private *readSmallAt(path: Path, found: FileLocation): Steps<Uint8Array | undefined> {
     const { context, cache } = this;
     const { near } = this.handles;
     if ((found.type ?? 'file') !== 'file') return undefined;
-    const equal = await this.prepareToRead(path, found);
+    const equal = yield* wait(runSteps(this.prepareToRead(path, found)));
     const [location, entry] = equal ? [equal.location, undefined] : [found, this.handles.entryAt(path, found)];
     const size = entry?.file?.attributes.size ?? 0;
     if (size > INLINE_BYTES) return undefined;
     if (entry?.file?.isReadable) {
-      const data = cache.data.assemble(entry.file, 0, size) ?? (await cache.readNearCopy(entry.file, near, 0, size));
+      const data =
+        cache.data.assemble(entry.file, 0, size) ?? (yield* wait(cache.readNearCopy(entry.file, near, 0, size)));
       if (data) return data;
     }
 
     const home = primaryOf(location);
     const request = { path: location.path, maxBytes: INLINE_BYTES, wantsToken: entry !== undefined, near };
-    const { whole } = await context.rpc.call(home, toHomeFiles.readSmall, request, location.progress);
+    const { whole } = yield* wait(context.rpc.invoke(home, toHomeFiles.readSmall, request, location.progress));
     if (!whole) return undefined;
     const { file } = entry?.admit(whole, home) ?? {};
     if (file) file.isReadable = true;
@@ -81,19 +84,18 @@ export class ReadOnlyAccess {
   }
 
   /** Lets the prefetcher bring a small file into the cache, unless the local node has an equal file to read instead. */
-  private async prepareToRead(path: Path, location: FileLocation): Promise<EqualFile | undefined> {
+  private *prepareToRead(path: Path, location: FileLocation): Steps<EqualFile | undefined> {
     const { context, handles } = this;
     const { near } = handles;
     let entry = handles.entryAt(path, location);
     if (!entry) return undefined;
     if (entry.lapsedHome !== undefined) {
-      await context.leases.renew(entry.lapsedHome);
+      yield* wait(context.leases.renew(entry.lapsedHome));
       entry = this.cache.at(path, location.binding);
     }
     const hasOwn = location.binding?.collides && location.homes.indexOf(near) > 0;
     if (hasOwn && isImmutable(context.config, path)) return this.equalFileAt(path, location);
-    const fetching = this.prefetcher.contents(path, location, entry.file, near);
-    if (fetching) await fetching;
+    yield* wait(this.prefetcher.contents(path, location, entry.file, near));
     return undefined;
   }
 

@@ -1,3 +1,4 @@
+import { type Awaitable, orElse, trying } from '../../base/awaitable';
 import { ignoring } from '../../base/errors';
 import type { Identity } from '../../base/files/attributes';
 import type { Path } from '../../base/path';
@@ -19,17 +20,20 @@ export class SingleWriter {
     private readonly near: NodeId,
   ) {}
 
-  async writeAt(path: Path, file: Identity, write: SingleWrite): Promise<WriteResult | undefined> {
+  writeAt(path: Path, file: Identity, write: SingleWrite): Awaitable<WriteResult | undefined> {
     const { rpc, router, near } = this;
-    checkWriteRange(write.data, write.offset);
     const request = { file, near, operation: router.retrier.newOperation(), ...write };
-    const attempt = async (location: FileLocation) => {
+    const attempt = (location: FileLocation) => {
       // Equal files must be united first. A local file costs no request to open.
       if (location.type !== 'file' || location.binding?.collides || primaryOf(location) === rpc.self) return undefined;
       const send = () => rpc.call(primaryOf(location), toHomeFiles.writeAt, { path, ...request }, location.progress);
-      return (await this.changing(file.ino, send)).written;
+      return this.changing(file.ino, send).then(({ written }) => written);
     };
-    return router.at(path, 'look', attempt).catch(ignoring('ENOENT', 'ENOTDIR'));
+    const writing = trying(() => {
+      checkWriteRange(write.data, write.offset);
+      return router.at(path, 'look', attempt);
+    });
+    return orElse(writing, ignoring('ENOENT', 'ENOTDIR'));
   }
 
   /** The home recalls nothing from the process that writes, which has to see to its own caches and held writes. */

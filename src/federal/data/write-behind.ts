@@ -1,3 +1,4 @@
+import type { Awaitable } from '../../base/awaitable';
 import type { Timer } from '../../base/clock';
 import { FsError } from '../../base/errors';
 import { MAX_IO_BYTES } from '../../base/files/attributes';
@@ -18,8 +19,8 @@ const MAX_BYTES = 64 << 20;
 export interface WriteTarget {
   readonly home: NodeId;
   /** @param wantedStripe Where a write token would be of use. */
-  send(data: Uint8Array, offset: number | 'end', wantedStripe?: Stripe): Promise<WriteToken>;
-  sendPieces(data: Uint8Array, pieces: readonly Piece[], within: Stripe, wantedStripe?: Stripe): Promise<WriteToken>;
+  send(data: Uint8Array, offset: number | 'end', wantedStripe?: Stripe): Awaitable<WriteToken>;
+  sendPieces(data: Uint8Array, pieces: readonly Piece[], within: Stripe, wantedStripe?: Stripe): Awaitable<WriteToken>;
   /** A write that was reported as done has failed. */
   fail(error: unknown): void;
 }
@@ -90,7 +91,7 @@ export class WriteBehind {
   }
 
   /** Runs a change that the home does not recall from this process, after all earlier writes. */
-  async changing<T>(work: () => Promise<T>): Promise<T> {
+  async changing<T>(work: () => Awaitable<T>): Promise<T> {
     this.changesUnderWay++;
     this.invalidate();
     try {
@@ -188,7 +189,10 @@ export class WriteBehind {
   }
 
   /** Sends a write, whose reply may bring a token, or more of one. */
-  private async asking(target: WriteTarget, send: (wanted: Stripe | undefined) => Promise<WriteToken>): Promise<void> {
+  private async asking(
+    target: WriteTarget,
+    send: (wanted: Stripe | undefined) => Awaitable<WriteToken>,
+  ): Promise<void> {
     if (this.home !== target.home) this.dropToken();
     const [request, home] = [++this.requests, (this.home = target.home)];
     try {

@@ -1,4 +1,5 @@
 // The two places where a process asks about a name that it has not cached.
+import { andThen, type Awaitable } from '../../base/awaitable';
 import type { Attributes } from '../../base/files/attributes';
 import type { Path } from '../../base/path';
 import type { Context } from '../../cluster/context';
@@ -18,6 +19,6 @@ export function askManager<Request extends { epoch: number; directory: Path }, R
 }
 
 /** From this node's own store. */
-export async function ownAttributes({ rpc }: Pick<Context, 'rpc'>, path: Path): Promise<Attributes | undefined> {
-  return (await rpc.call(rpc.self, toHomeFiles.stat, { path, wantsToken: false })).attributes;
+export function ownAttributes({ rpc }: Pick<Context, 'rpc'>, path: Path): Awaitable<Attributes | undefined> {
+  return andThen(rpc.invoke(rpc.self, toHomeFiles.stat, { path, wantsToken: false }), ({ attributes }) => attributes);
 }

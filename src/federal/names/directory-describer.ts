@@ -1,3 +1,4 @@
+import { type Awaitable, runSteps, type Steps, wait } from '../../base/awaitable';
 import { stalePath } from '../../base/errors';
 import { type Attributes, typeOf } from '../../base/files/attributes';
 import { type Path, ROOT } from '../../base/path';
@@ -19,20 +20,24 @@ export class DirectoryDescriber {
   ) {}
 
   /** The attributes and homes of a directory that no range of an ancestor covers. */
-  async describe(directory: Path, progress?: Progress): Promise<LeasedDescription> {
-    await this.table.prepare(directory, undefined, false, progress);
+  describe(directory: Path, progress?: Progress): Awaitable<LeasedDescription> {
+    return runSteps(this.describing(directory, progress));
+  }
+
+  private *describing(directory: Path, progress?: Progress): Steps<LeasedDescription> {
+    yield* wait(this.table.prepare(directory, undefined, false, progress));
     const token = this.table.held(directory);
     const known =
       token?.description && this.isUsable(token, token.description)
         ? { untilMs: token.untilMs, ...token.description }
-        : await this.fetchDescription(directory, progress);
+        : yield* wait(this.fetchDescription(directory, progress));
     const described = this.withTimes(directory, known);
     if (!described.lacksHolder) return described;
-    const own = await ownAttributes(this.context, directory);
+    const own = yield* wait(ownAttributes(this.context, directory));
     if (!own || typeOf(own.mode) !== 'directory') throw stalePath();
     const attributes = withOwnPart(directory, described, own);
     if (attributes) return { ...described, attributes };
-    const merged = this.withTimes(directory, await this.fetchDescription(directory, progress, own));
+    const merged = this.withTimes(directory, yield* wait(this.fetchDescription(directory, progress, own)));
     return {
       ...merged,
       attributes: (merged.lacksHolder ? withOwnPart(directory, merged, own) : undefined) ?? merged.attributes,

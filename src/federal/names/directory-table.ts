@@ -1,4 +1,5 @@
 import { LRUCache } from 'lru-cache';
+import type { Awaitable } from '../../base/awaitable';
 import { asNoAnswer, hasCode, stalePath } from '../../base/errors';
 import { join, type Name, nameOf, parentOf, type Path, ROOT } from '../../base/path';
 import { type Shrinkable, shrinkWhenIdle } from '../../base/shrinking';
@@ -136,7 +137,9 @@ export class DirectoryTable {
   }
 
   /** Runs work that relies on `exclusiveTokenFor`, in the same turn. A recall waits for it. */
-  usingExclusiveToken<T>(work: () => Promise<T>): Promise<T> {
+  usingExclusiveToken<T>(work: () => Promise<T>): Promise<T>;
+  usingExclusiveToken<T>(work: () => Awaitable<T>): Awaitable<T>;
+  usingExclusiveToken<T>(work: () => Awaitable<T>): Awaitable<T> {
     return this.ownWork.run(work);
   }
 

@@ -1,3 +1,4 @@
+import { andThen, type Awaitable, orElse } from '../../base/awaitable';
 import { FsError, hasCode } from '../../base/errors';
 import type { Attributes } from '../../base/files/attributes';
 import { type Bytes, parentOf, type Path, ROOT } from '../../base/path';
@@ -18,6 +19,11 @@ import type { Subscriptions } from './subscriptions';
 
 const NEVER = -Infinity;
 
+type Finding = Pick<Lookup, 'attributes' | 'hasDirectory'> & { readonly untilMs: number };
+
+const NOT_FOUND: Finding = { attributes: undefined, untilMs: NEVER };
+const NOT_IN_DIRECTORY: Finding = { ...NOT_FOUND, hasDirectory: true };
+
 /** `stat`, `lookup`, `list` and `readlink`, for one front end. */
 export class Lookups {
   constructor(
@@ -31,41 +37,27 @@ export class Lookups {
     private readonly origin: CallOrigin,
   ) {}
 
-  stat(path: Path): Promise<Attributes> {
-    return this.router.at(path, 'look', (location) => this.requireAt(path, location)).catch(attributesIfLost);
+  stat(path: Path): Awaitable<Attributes> {
+    return orElse(
+      this.router.at(path, 'look', (location) => this.requireAt(path, location)),
+      attributesIfLost,
+    );
   }
 
-  async lookup(path: Path): Promise<Lookup> {
+  lookup(path: Path): Awaitable<Lookup> {
     const { origin, router } = this;
     const { moment } = origin;
-    const look = async (location: FileLocation) => {
-      // A miss comes before every create, and is cheaper to return than to throw. Without an exclusive token,
-      // it may only mean that the location is stale.
-      const isFinal = location.exclusiveToken !== undefined && !this.lostNodeGuard.isInDoubt;
-      const mayMove =
-        location.type === 'directory' && origin.followsDirectories && !isFixedName(this.context.config, path);
-      const found = await (mayMove && path !== ROOT
-        ? this.describeAndSubscribe(path, location)
-        : this.fetcher.attributes(path, location, true));
-      if (!found && !isFinal) throw new FsError('ENOENT');
-      return found;
-    };
-    let hasDirectory = false;
-    const found = await router.at(path, 'look', look).catch((error: unknown) => {
-      if (!hasCode(error, 'ENOENT')) return { attributes: attributesIfLost(error), untilMs: NEVER };
-      hasDirectory = error instanceof MissingName;
-      return undefined;
+    const finding = router.at(path, 'look', (location) => this.findAt(path, location), NOT_IN_DIRECTORY);
+    return andThen(orElse(finding, asFinding), ({ attributes, untilMs, hasDirectory = false }) => {
+      const mayCache = origin.isUndisturbedSince(moment);
+      return {
+        attributes,
+        hasDirectory,
+        nameUntilMs: mayCache ? router.nameUntilMs(path, attributes !== undefined) : NEVER,
+        attributesUntilMs: mayCache ? untilMs : NEVER,
+        isFixed: isImmutable(this.context.config, parentOf(path)),
+      };
     });
-    const attributes = found?.attributes;
-    const mayCache = origin.isUndisturbedSince(moment);
-    const nameUntilMs = mayCache ? router.nameUntilMs(path, attributes !== undefined) : NEVER;
-    return {
-      attributes,
-      hasDirectory,
-      nameUntilMs,
-      attributesUntilMs: mayCache && found ? found.untilMs : NEVER,
-      isFixed: isImmutable(this.context.config, parentOf(path)),
-    };
   }
 
   /** Refuses a listing that a lost node would leave short. */
@@ -97,21 +89,38 @@ export class Lookups {
   }
 
   /** @throws ENOENT */
-  async requireAt(path: Path, location: FileLocation): Promise<Attributes> {
-    const found = await this.fetcher.attributes(path, location, false);
-    if (!found) throw new FsError('ENOENT');
-    return found.attributes;
+  requireAt(path: Path, location: FileLocation): Awaitable<Attributes> {
+    return andThen(this.fetcher.attributes(path, location, false), (found) => {
+      if (!found) throw new FsError('ENOENT');
+      return found.attributes;
+    });
+  }
+
+  private findAt(path: Path, location: FileLocation): Awaitable<Finding> {
+    // A miss comes before every create, and is cheaper to return than to throw. Without an exclusive token,
+    // it may only mean that the location is stale.
+    const isFinal = location.exclusiveToken !== undefined && !this.lostNodeGuard.isInDoubt;
+    const mayMove =
+      location.type === 'directory' && this.origin.followsDirectories && !isFixedName(this.context.config, path);
+    if (mayMove && path !== ROOT) return this.describeAndSubscribe(path, location);
+    return andThen(this.fetcher.attributes(path, location, true), (found) => {
+      if (!found && !isFinal) throw new FsError('ENOENT');
+      return found ?? NOT_FOUND;
+    });
   }
 
   /** The directory may have moved just before the subscription began, so it is described again afterwards. */
-  private async describeAndSubscribe(path: Path, { progress }: FileLocation): Promise<LeasedAttributes> {
-    for (;;) {
-      const description = await this.resolver.directories.describe(path, progress);
+  private describeAndSubscribe(path: Path, location: FileLocation): Awaitable<LeasedAttributes> {
+    return andThen(this.resolver.directories.describe(path, location.progress), (description) => {
       const subscribing = this.subscriptions.ensure(description.attributes, primaryOf(description));
-      if (!subscribing) return description;
-      await subscribing;
-    }
+      return subscribing ? subscribing.then(() => this.describeAndSubscribe(path, location)) : description;
+    });
   }
+}
+
+function asFinding(error: unknown): Finding {
+  if (!hasCode(error, 'ENOENT')) return { attributes: attributesIfLost(error), untilMs: NEVER };
+  return error instanceof MissingName ? NOT_IN_DIRECTORY : NOT_FOUND;
 }
 
 function attributesIfLost(error: unknown): Attributes {

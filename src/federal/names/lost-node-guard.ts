@@ -184,7 +184,9 @@ export class LostNodeGuard {
     if (view.lost.length === 0) return [];
     if (this.known?.epoch !== view.epoch) {
       // The root is served only once the renames that were cut short have been noted in the directory marks.
-      const marks = this.resolver.directories.describe(ROOT).then(() => LostNodeMarks.fetchAll(rpc, view));
+      const marks = Promise.resolve(this.resolver.directories.describe(ROOT)).then(() =>
+        LostNodeMarks.fetchAll(rpc, view),
+      );
       const known = (this.known = { epoch: view.epoch, marks });
       marks.catch(() => this.known === known && (this.known = undefined));
     }

@@ -1,3 +1,4 @@
+import { andThen, type Awaitable, runSteps, type Steps, wait } from '../../base/awaitable';
 import { FsError, hasCode } from '../../base/errors';
 import { type Attributes, type NewFile, typeOf } from '../../base/files/attributes';
 import type { Expectations } from '../../base/files/expected';
@@ -24,53 +25,23 @@ export class NameOperations {
     private readonly ownStore: OwnStoreChanges,
     private readonly manager: ManagerChanges,
     private readonly lookups: Lookups,
-    private readonly homeFor: (path: Path) => NodeId | Promise<NodeId>,
+    private readonly homeFor: (path: Path) => Awaitable<NodeId>,
   ) {}
 
-  async make(path: Path, file: NewFile, expected?: Expectations): Promise<Attributes> {
-    const attempt = (retry?: Retry) => this.tryCreate(path, file, { expected, progress: retry?.progress });
-    return (await this.router.retrier.run(attempt, [path])).attributes;
+  make(path: Path, file: NewFile, expected?: Expectations): Awaitable<Attributes> {
+    const attempt = (retry?: Retry) => runSteps(this.tryCreate(path, file, { expected, progress: retry?.progress }));
+    return andThen(this.router.retrier.run(attempt, [path]), ({ attributes }) => attributes);
   }
 
-  remove(path: Path, isDirectory: boolean, expected?: Expectations): Promise<void> {
-    const { context, lostNodeGuard, ownStore, manager } = this;
-    const attempt = async (retry?: Retry) => {
-      if (path === ROOT) throw new FsError(isDirectory ? 'EBUSY' : 'EISDIR');
-      const { epoch } = context.membership.view;
-      if (isDirectory && lostNodeGuard.isInDoubt) await lostNodeGuard.checkWhole(path);
-      const preparing = isDirectory
-        ? !ownStore.mayChange(path, expected) && ownStore.prepareToChange(path, expected, retry?.progress)
-        : ownStore.prepareToUnlink(path, expected, retry?.progress);
-      if (preparing) await preparing;
-      if (isDirectory) checkEpoch(context.membership, epoch);
-      const changer = ownStore.mayChange(path, expected) ? ownStore : manager;
-      await changer.remove(path, isDirectory, expected, retry?.progress);
-    };
+  remove(path: Path, isDirectory: boolean, expected?: Expectations): Awaitable<void> {
+    const attempt = (retry?: Retry) => runSteps(this.tryRemove(path, isDirectory, expected, retry?.progress));
     return this.router.retrier.run(attempt, [path]);
   }
 
-  rename(from: Path, to: Path, replace: boolean, expected?: Expectations): Promise<void> {
-    const { context, router, lostNodeGuard, ownStore, manager } = this;
-    const checkParents = (progress: Progress) => router.retrier.checkParents([from, to], progress);
-    const attempt = async (retry?: Retry) => {
-      if (from === ROOT || to === ROOT) throw new FsError('EBUSY');
-      const { epoch } = context.membership.view;
-      try {
-        if (lostNodeGuard.isInDoubt) for (const path of [from, to]) await lostNodeGuard.checkWhole(path);
-        if (lostNodeGuard.isInDoubt) await this.prepareTarget(from, to, replace);
-        if (!ownStore.mayChange(from, expected) || !ownStore.mayChange(to, expected))
-          await ownStore.prepareToMove(from, to, expected, retry?.progress);
-        checkEpoch(context.membership, epoch);
-        if (ownStore.mayChange(from, expected) && ownStore.mayChange(to, expected))
-          await ownStore.rename(from, to, replace, expected, retry?.progress);
-        else await manager.renameOrLink(from, to, replace ? 'rename' : 'rename-if-absent', expected, retry?.progress);
-      } catch (error) {
-        // rename(2) complains of either parent before it looks at the source.
-        if (hasCode(error, 'ENOENT', 'EINVAL')) await checkParents(retry?.progress);
-        throw error;
-      }
-    };
-    return router.retrier.run(attempt, [from, parentOf(to)], checkParents);
+  rename(from: Path, to: Path, replace: boolean, expected?: Expectations): Awaitable<void> {
+    const { retrier } = this.router;
+    const attempt = (retry?: Retry) => runSteps(this.tryRename(from, to, replace, expected, retry?.progress));
+    return retrier.run(attempt, [from, parentOf(to)], (progress) => retrier.checkParents([from, to], progress));
   }
 
   link(from: Path, to: Path, expected?: Expectations): Promise<Attributes> {
@@ -94,24 +65,56 @@ export class NameOperations {
   }
 
   /** One attempt, for a caller that retries. */
-  async tryCreate(path: Path, file: NewFile, options: CreateOptions): Promise<CreatedFile> {
+  *tryCreate(path: Path, file: NewFile, options: CreateOptions): Steps<CreatedFile> {
     if (path === ROOT) throw new FsError('EEXIST');
     const { lostNodeGuard, ownStore, context } = this;
     const { placeAs = path, replaces = false, expected } = options;
     const { epoch } = context.membership.view;
-    const home = await this.homeFor(placeAs);
+    const home = yield* wait(this.homeFor(placeAs));
     if (lostNodeGuard.isInDoubt) {
       const name = { isDirectory: typeOf(file.mode) === 'directory', replaces, hasRandomName: file.hasRandomName };
-      await lostNodeGuard.prepareName(path, name, home);
+      yield* wait(lostNodeGuard.prepareName(path, name, home));
     }
     checkEpoch(context.membership, epoch);
     if (home === context.rpc.self) {
       if (!ownStore.mayChange(path, expected))
-        await this.router.prepareToChange(path, expected !== undefined, options.progress);
+        yield* wait(this.router.prepareToChange(path, expected !== undefined, options.progress));
       if (ownStore.mayChange(path, expected)) return ownStore.create(path, file, options);
     }
     checkEpoch(context.membership, epoch);
     return this.manager.create(path, file, home, options);
+  }
+
+  private *tryRemove(path: Path, isDirectory: boolean, expected: Expectations, progress: Progress): Steps<void> {
+    const { context, lostNodeGuard, ownStore, manager } = this;
+    if (path === ROOT) throw new FsError(isDirectory ? 'EBUSY' : 'EISDIR');
+    const { epoch } = context.membership.view;
+    if (isDirectory && lostNodeGuard.isInDoubt) yield* wait(lostNodeGuard.checkWhole(path));
+    if (!isDirectory) yield* wait(ownStore.prepareToUnlink(path, expected, progress));
+    else if (!ownStore.mayChange(path, expected)) yield* wait(ownStore.prepareToChange(path, expected, progress));
+    if (isDirectory) checkEpoch(context.membership, epoch);
+    const changer = ownStore.mayChange(path, expected) ? ownStore : manager;
+    yield* wait(changer.remove(path, isDirectory, expected, progress));
+  }
+
+  private *tryRename(from: Path, to: Path, replace: boolean, expected: Expectations, progress: Progress): Steps<void> {
+    const { context, router, lostNodeGuard, ownStore, manager } = this;
+    if (from === ROOT || to === ROOT) throw new FsError('EBUSY');
+    const { epoch } = context.membership.view;
+    try {
+      if (lostNodeGuard.isInDoubt) for (const path of [from, to]) yield* wait(lostNodeGuard.checkWhole(path));
+      if (lostNodeGuard.isInDoubt) yield* wait(this.prepareTarget(from, to, replace));
+      if (!ownStore.mayChange(from, expected) || !ownStore.mayChange(to, expected))
+        yield* wait(ownStore.prepareToMove(from, to, expected, progress));
+      checkEpoch(context.membership, epoch);
+      if (ownStore.mayChange(from, expected) && ownStore.mayChange(to, expected))
+        yield* wait(ownStore.rename(from, to, replace, expected, progress));
+      else yield* wait(manager.renameOrLink(from, to, replace ? 'rename' : 'rename-if-absent', expected, progress));
+    } catch (error) {
+      // rename(2) complains of either parent before it looks at the source.
+      if (hasCode(error, 'ENOENT', 'EINVAL')) yield* wait(router.retrier.checkParents([from, to], progress));
+      throw error;
+    }
   }
 
   /** While a node is lost, checks that `to` may be made. If `from` is not there, the call fails for that instead. */

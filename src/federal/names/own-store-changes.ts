@@ -1,7 +1,9 @@
+import { andThen, type Awaitable, lastly, orElse } from '../../base/awaitable';
 import { FsError, hasCode } from '../../base/errors';
 import type { AccessMode, Attributes, NewFile } from '../../base/files/attributes';
 import { checkExpected, type Expectations, type Expected } from '../../base/files/expected';
 import { nameOf, parentOf, type Path } from '../../base/path';
+import { allOf } from '../../base/tasks';
 import type { Context } from '../../cluster/context';
 import type { Message } from '../../net/rpc/message';
 import { toHomeNames } from '../../net/rpc/messages/home-names';
@@ -73,42 +75,42 @@ export class OwnStoreChanges {
     return token !== undefined && (!expected || token.directory !== parentOf(path) || token.description !== undefined);
   }
 
-  async create(path: Path, file: NewFile, { open, expected, progress }: CreateOptions): Promise<CreatedFile> {
+  create(path: Path, file: NewFile, { open, expected, progress }: CreateOptions): Awaitable<CreatedFile> {
     const { rpc, leases } = this.context;
     const { origin } = this.notifier;
     const [{ moment }, attributesUntilMs] = [origin, leases.untilMs(rpc.self)];
     const request = { path, file, open, wantsToken: open && origin.watchers.size > 0, ...this.commonFields(expected) };
-    const { attributes, opened, hasToken } = await this.change([path], toHomeNames.create, request, progress);
-    const token = hasToken && origin.isUndisturbedSince(moment) ? this.router.exclusiveTokenFor(path) : undefined;
-    return {
-      attributes,
-      remoteHandle: opened && { home: rpc.self, epoch: request.epoch, ...opened },
-      validity: token && { nameUntilMs: token.untilMs, attributesUntilMs },
-    };
+    return andThen(this.change([path], toHomeNames.create, request, progress), ({ attributes, opened, hasToken }) => {
+      const token = hasToken && origin.isUndisturbedSince(moment) ? this.router.exclusiveTokenFor(path) : undefined;
+      return {
+        attributes,
+        remoteHandle: opened && { home: rpc.self, epoch: request.epoch, ...opened },
+        validity: token && { nameUntilMs: token.untilMs, attributesUntilMs },
+      };
+    });
   }
 
-  remove(path: Path, isDirectory: boolean, expected: Expectations, progress: Progress): Promise<unknown> {
-    const { rpc } = this.context;
+  remove(path: Path, isDirectory: boolean, expected: Expectations, progress: Progress): Awaitable<void> {
     const request = { path, isDirectory, ...this.commonFields(expected) };
     const removed = this.change([path], toHomeNames.remove, request, progress);
-    return isDirectory ? removed.then(() => rpc.call(rpc.self, subscriptions.awaitSubscribers, { path })) : removed;
+    return andThen(removed, () => (isDirectory ? this.awaitSubscribers(path) : undefined));
   }
 
-  async rename(from: Path, to: Path, replace: boolean, expected: Expectations, progress: Progress): Promise<void> {
-    const { rpc } = this.context;
+  rename(from: Path, to: Path, replace: boolean, expected: Expectations, progress: Progress): Awaitable<void> {
     const request = { from, to, replace, ...this.commonFields(expected) };
     const { ownRenames } = this.table;
     ownRenames.begin(to);
-    try {
-      await this.change([from, to], toHomeNames.rename, request, progress);
-    } finally {
-      ownRenames.end(to);
-    }
-    await rpc.call(rpc.self, subscriptions.awaitSubscribers, { path: to });
+    const renamed = lastly(this.change([from, to], toHomeNames.rename, request, progress), () => ownRenames.end(to));
+    return andThen(renamed, () => this.awaitSubscribers(to));
   }
 
-  link(from: Path, to: Path, expected: Expectations, progress: Progress): Promise<{ attributes: Attributes }> {
+  link(from: Path, to: Path, expected: Expectations, progress: Progress): Awaitable<{ attributes: Attributes }> {
     return this.change([to], toHomeNames.link, { from, to, ...this.commonFields(expected) }, progress);
+  }
+
+  private awaitSubscribers(path: Path): Awaitable<void> {
+    const { rpc } = this.context;
+    return andThen(rpc.invoke(rpc.self, subscriptions.awaitSubscribers, { path }), () => undefined);
   }
 
   /** The change needs no operation id: if this process is lost, so is the only one who could ask how it went. */
@@ -129,11 +131,12 @@ export class OwnStoreChanges {
 
   private change<Fields, Reply>(paths: Path[], message: Message<Fields, Reply>, request: Fields, progress: Progress) {
     for (const path of paths) this.table.noteOwnChange(parentOf(path));
-    const work = () => this.context.rpc.call(this.context.rpc.self, message, request, progress);
-    const tell = async (watcher: Watcher) => {
-      await Promise.all(paths.flatMap((path) => watcher.names(parentOf(path), [nameOf(path)]) ?? []));
-    };
-    return this.table.usingExclusiveToken(() => this.notifier.changing(tell, work)).catch(giveUpIfCutShort);
+    const work = () => this.context.rpc.invoke(this.context.rpc.self, message, request, progress);
+    const tell = (watcher: Watcher) => allOf(paths.map((path) => watcher.names(parentOf(path), [nameOf(path)])));
+    return orElse(
+      this.table.usingExclusiveToken(() => this.notifier.changing(tell, work)),
+      giveUpIfCutShort,
+    );
   }
 }
 

@@ -1,3 +1,4 @@
+import { andThen, type Awaitable } from '../../base/awaitable';
 import { FsError, hasCode } from '../../base/errors';
 import { type FileType, typeOf } from '../../base/files/attributes';
 import { cookieOf } from '../../base/files/cookie';
@@ -48,12 +49,13 @@ export class Resolver {
    * have to merge the directory first.
    * @param doubted A home did not have what the last answer said, so no cache is believed.
    */
-  async bindingOf(path: Path, doubted: boolean, progress: Progress): Promise<Binding | undefined> {
+  bindingOf(path: Path, doubted: boolean, progress: Progress): Awaitable<Binding | undefined> {
     if (path === ROOT) return DIRECTORY;
-    const { binding, source } = await this.find(path, doubted, true, progress);
-    this.context.counters.lookups[source]++;
-    // A directory's binding names homes only if all are lost. It counts as a miss, which `LostNodeGuard` explains.
-    return binding?.type === 'directory' && binding.homes.length > 0 ? undefined : binding;
+    return andThen(this.find(path, doubted, true, progress), ({ binding, source }) => {
+      this.context.counters.lookups[source]++;
+      // A directory's binding names homes only if all are lost. It counts as a miss, which `LostNodeGuard` explains.
+      return binding?.type === 'directory' && binding.homes.length > 0 ? undefined : binding;
+    });
   }
 
   /** Asks for a range that covers a name which is about to change. */
@@ -112,27 +114,28 @@ export class Resolver {
     return attributes && typeOf(attributes.mode);
   }
 
-  private async find(path: Path, doubted: boolean, mayRelay: boolean, progress: Progress): Promise<Answer> {
-    const { table } = this;
-    const [directory, name] = [parentOf(path), nameOf(path)];
-    const cached = (): Pick<Answer, 'binding'> | undefined => {
-      const known = table.held(directory)?.get(name);
-      return known === undefined ? undefined : { binding: known === ABSENT ? undefined : known };
-    };
-    if (doubted) table.held(directory)?.forget([name]);
-    const hit = cached();
-    if (hit) return { binding: hit.binding, source: 'table' };
+  private find(path: Path, doubted: boolean, mayRelay: boolean, progress: Progress): Awaitable<Answer> {
+    if (doubted) this.table.held(parentOf(path))?.forget([nameOf(path)]);
+    return this.cached(path, 'table') ?? this.fetch(path, doubted, mayRelay, progress);
+  }
 
-    await table.prepare(directory, name, false, progress);
-    const token = table.held(directory);
+  private cached(path: Path, source: Answer['source']): Answer | undefined {
+    const known = this.table.held(parentOf(path))?.get(nameOf(path));
+    return known === undefined ? undefined : { binding: known === ABSENT ? undefined : known, source };
+  }
+
+  private async fetch(path: Path, doubted: boolean, mayRelay: boolean, progress: Progress): Promise<Answer> {
+    const directory = parentOf(path);
+    await this.table.prepare(directory, nameOf(path), false, progress);
+    const token = this.table.held(directory);
     const source = token?.isJustMerged ? 'dirmerge' : 'parent';
     if (token) {
       token.isJustMerged = false;
-      const renewed = cached();
-      if (renewed) return { source, ...renewed };
+      const renewed = this.cached(path, source);
+      if (renewed) return renewed;
       if (!doubted) await this.fetchListingIfDue(token, progress);
-      const listed = cached();
-      if (listed) return { source, ...listed };
+      const listed = this.cached(path, source);
+      if (listed) return listed;
     }
     return this.ask(path, doubted, mayRelay && !doubted, source, progress);
   }

@@ -1,3 +1,4 @@
+import { andThen, type Awaitable, orElse } from '../../base/awaitable';
 import { Pacer, sleep } from '../../base/clock';
 import { FsError, hasCode, interrupted, stalePath } from '../../base/errors';
 import { parentOf, type Path } from '../../base/path';
@@ -63,31 +64,30 @@ export class Retrier {
    * @param explain After ESTALEPATH, throws the reason if there still is one. By default it checks the parents of `sought`.
    * @param retry For a call that began earlier, or whose first attempt may rightly take long.
    */
-  async run<T>(
+  run<T>(
     attempt: (retry?: Retry) => Promise<T>,
+    sought?: readonly Path[],
+    explain?: (progress: Progress) => Promise<void>,
+    retry?: Retry,
+  ): Promise<T>;
+  run<T>(
+    attempt: (retry?: Retry) => Awaitable<T>,
+    sought?: readonly Path[],
+    explain?: (progress: Progress) => Promise<void>,
+    retry?: Retry,
+  ): Awaitable<T>;
+  run<T>(
+    attempt: (retry?: Retry) => Awaitable<T>,
     sought: readonly Path[] = [],
     explain?: (progress: Progress) => Promise<void>,
     retry?: Retry,
-  ): Promise<T> {
-    const startedMs = this.context.clock.nowMs();
-    let mustExplain = false;
-    for (;;) {
-      const { epoch } = this.context.membership.view;
-      try {
-        if (mustExplain)
-          await retry?.beforeDeadline(() => explain?.(retry?.progress) ?? this.checkParents(sought, retry?.progress));
-        const rest = this.pace();
-        if (rest) await rest;
-        return await (retry ? retry.beforeDeadline(attempt.bind(undefined, retry)) : attempt());
-      } catch (error) {
-        if (!this.mayPass(error, epoch)) throw this.answerFor(error, retry);
-        retry ??= new Retry(this.context, startedMs);
-        mustExplain = false;
-        if (error instanceof StaleLocation && ++retry.staleLocations < MAX_STALE_LOCATIONS) continue;
-        await this.recover(retry, error, epoch, sought);
-        mustExplain = hasCode(retry.failure, 'ESTALEPATH');
-      }
-    }
+  ): Awaitable<T> {
+    const { context } = this;
+    const [startedMs, { epoch }] = [context.clock.nowMs(), context.membership.view];
+    return orElse(this.runOnce(attempt, retry), (error) => {
+      if (!this.mayPass(error, epoch)) throw this.answerFor(error, retry);
+      return this.repeat(attempt, sought, explain, retry ?? new Retry(context, startedMs), { error, epoch });
+    });
   }
 
   /** `run`, for a call on the names in a directory. */
@@ -96,7 +96,9 @@ export class Retrier {
   }
 
   /** `run`, for a call that may take minutes: the progress of its first attempt counts too. */
-  runLong<T>(attempt: (retry?: Retry) => Promise<T>, sought: readonly Path[] = []): Promise<T> {
+  runLong<T>(attempt: (retry?: Retry) => Promise<T>, sought?: readonly Path[]): Promise<T>;
+  runLong<T>(attempt: (retry?: Retry) => Awaitable<T>, sought?: readonly Path[]): Awaitable<T>;
+  runLong<T>(attempt: (retry?: Retry) => Awaitable<T>, sought: readonly Path[] = []): Awaitable<T> {
     return this.run(attempt, sought, undefined, new Retry(this.context));
   }
 
@@ -107,7 +109,7 @@ export class Retrier {
 
   /** Calls on a node's own store never wait for I/O, so a loop of them would keep the node from its peers. */
   pace(): Promise<void> | undefined {
-    if (this.isClosed) throw new FsError('EIO', 'the federation has been closed');
+    if (this.isClosed) return Promise.reject(new FsError('EIO', 'the federation has been closed'));
     return this.pacer.isDue() ? this.pacer.rest() : undefined;
   }
 
@@ -130,6 +132,33 @@ export class Retrier {
 
   close(): void {
     this.isClosed = true;
+  }
+
+  private runOnce<T>(attempt: (retry?: Retry) => Awaitable<T>, retry: Retry | undefined): Awaitable<T> {
+    return andThen(this.pace(), () => (retry ? retry.beforeDeadline(() => attempt(retry)) : attempt()));
+  }
+
+  /** @param first The failure of the first attempt, and the epoch in which that began. */
+  private async repeat<T>(
+    attempt: (retry?: Retry) => Awaitable<T>,
+    sought: readonly Path[],
+    explain: ((progress: Progress) => Promise<void>) | undefined,
+    retry: Retry,
+    first: { error: FsError; epoch: number },
+  ): Promise<T> {
+    for (let { error, epoch } = first; ;) {
+      const isAtOnce = error instanceof StaleLocation && ++retry.staleLocations < MAX_STALE_LOCATIONS;
+      if (!isAtOnce) await this.recover(retry, error, epoch, sought);
+      ({ epoch } = this.context.membership.view);
+      try {
+        if (!isAtOnce && hasCode(retry.failure, 'ESTALEPATH'))
+          await retry.beforeDeadline(() => explain?.(retry.progress) ?? this.checkParents(sought, retry.progress));
+        return await this.runOnce(attempt, retry);
+      } catch (next) {
+        if (!this.mayPass(next, epoch)) throw this.answerFor(next, retry);
+        error = next;
+      }
+    }
   }
 
   /** Whether `error`, from an attempt that began in `epoch`, may not be the answer. */

@@ -1,3 +1,4 @@
+import { type Awaitable, lastly, trying } from '../../base/awaitable';
 import { succeedsWithin } from '../../base/clock';
 import { FsError } from '../../base/errors';
 import type { Context } from '../../cluster/context';
@@ -42,7 +43,7 @@ export class Retry {
   }
 
   /** @throws EIO at the deadline, and leaves `step` running. */
-  async beforeDeadline<T>(step: () => Promise<T>): Promise<T> {
+  async beforeDeadline<T>(step: () => Awaitable<T>): Promise<T> {
     const { clock, config } = this.context;
     // Only a long step's progress outlasts it, or attempts that each advance a little and fail would go on for ever.
     if (this.stepAdvancedMs - this.stepStartedMs > config.failureTimeoutMs) this.sinceMs = this.stepAdvancedMs;
@@ -51,7 +52,7 @@ export class Retry {
     if (this.failures === 0) return step();
     if (clock.nowMs() < this.untilMs) {
       let isOver = false;
-      const work = step().finally(() => (isOver = true));
+      const work = lastly(trying(step), () => (isOver = true));
       // `progress` may move the deadline during the wait.
       for (let awaitedMs = -Infinity; !isOver && awaitedMs < this.untilMs;) {
         awaitedMs = this.untilMs;

@@ -1,6 +1,7 @@
 // This folder finds and changes names. A process caches a directory's names under a token from its manager
 // (directory-table.ts). A token lets it answer lookups, and is exclusive for its ranges of names, which it changes in
 // its own store. This file leads from a path to the nodes that have the file, and retrier.ts repeats a call when that changes.
+import { type Awaitable, orElse, runSteps, type Steps, trying, wait } from '../../base/awaitable';
 import { FsError, hasCode, ignoring, stalePath } from '../../base/errors';
 import type { FileType } from '../../base/files/attributes';
 import { join, nameOf, parentOf, type Path, ROOT } from '../../base/path';
@@ -65,9 +66,14 @@ export class Router {
     this.self = [context.rpc.self];
   }
 
-  /** Runs `work` on the file's location, again and again until it gives an answer. */
-  at<T>(path: Path, purpose: Purpose, work: (location: FileLocation) => Promise<T>): Promise<T> {
-    const attempt = (retry?: Retry) => this.route(path, purpose, work, retry);
+  /**
+   * Runs `work` on the file's location, again and again until it gives an answer.
+   * @param miss The answer in place of `MissingName` where that is certain at once, which spares a throw.
+   */
+  at<T>(path: Path, purpose: Purpose, work: (location: FileLocation) => Promise<T>): Promise<T>;
+  at<T>(path: Path, purpose: Purpose, work: (location: FileLocation) => Awaitable<T>, miss?: T): Awaitable<T>;
+  at<T>(path: Path, purpose: Purpose, work: (location: FileLocation) => Awaitable<T>, miss?: T): Awaitable<T> {
+    const attempt = (retry?: Retry) => this.route(path, purpose, work, retry, miss);
     return purpose === 'relocate' ? this.retrier.runLong(attempt, [path]) : this.retrier.run(attempt, [path]);
   }
 
@@ -113,44 +119,67 @@ export class Router {
   }
 
   /** One attempt of `at`. @throws StaleLocation if `work` does not find what the lookup said. */
-  async route<T>(
+  route<T>(
     path: Path,
     purpose: Purpose,
-    work: (location: FileLocation) => Promise<T>,
+    work: (location: FileLocation) => Awaitable<T>,
     retry: Retry | undefined,
-  ): Promise<T> {
-    const { table, resolver, context } = this;
+    miss?: T,
+  ): Awaitable<T> {
+    const token = this.exclusiveTokenFor(path);
+    if (token) return this.inOwnStore(path, purpose, work, token, retry?.progress);
+    return runSteps(this.lookUpAndRun(path, purpose, work, retry, miss));
+  }
+
+  private inOwnStore<T>(
+    path: Path,
+    purpose: Purpose,
+    work: (location: FileLocation) => Awaitable<T>,
+    exclusiveToken: DirectoryToken,
+    progress: Progress,
+  ): Awaitable<T> {
+    this.context.counters.lookups.table++;
+    const run = () => work({ type: undefined, homes: this.self, path, exclusiveToken, progress });
+    if (purpose !== 'relocate') return this.table.usingExclusiveToken(run);
+    // It takes long and may call the manager, so no recall must have to wait for it.
+    return orElse(trying(run), (error) => {
+      throw hasCode(error, 'ENOENT', 'ENOTDIR') && !this.exclusiveTokenFor(path) ? new StaleLocation() : error;
+    });
+  }
+
+  private *lookUpAndRun<T>(
+    path: Path,
+    purpose: Purpose,
+    work: (location: FileLocation) => Awaitable<T>,
+    retry: Retry | undefined,
+    miss: T | undefined,
+  ): Steps<T> {
+    const { resolver, context, lostNodeGuard } = this;
     const progress = retry?.progress;
-    let exclusiveToken = this.exclusiveTokenFor(path);
-    const preparing = exclusiveToken ? undefined : this.prepare(path, false, progress);
+    const preparing = this.prepare(path, false, progress);
     if (preparing) {
-      await preparing;
-      exclusiveToken = this.exclusiveTokenFor(path);
-    }
-    if (exclusiveToken) {
-      context.counters.lookups.table++;
-      const location = { type: undefined, homes: this.self, path, exclusiveToken, progress };
-      if (purpose !== 'relocate') return await table.usingExclusiveToken(() => work(location));
-      // It takes long and may call the manager, so no recall must have to wait for it.
-      return work(location).catch((error: unknown) => {
-        throw hasCode(error, 'ENOENT', 'ENOTDIR') && !this.exclusiveTokenFor(path) ? new StaleLocation() : error;
-      });
+      yield* wait(preparing);
+      const token = this.exclusiveTokenFor(path);
+      if (token) return this.inOwnStore(path, purpose, work, token, progress);
     }
 
     const { epoch } = context.membership.view;
-    let binding = await resolver.bindingOf(path, (retry?.staleLocations ?? 0) > 0, progress);
+    let binding = yield* wait(resolver.bindingOf(path, (retry?.staleLocations ?? 0) > 0, progress));
     if (binding?.collides && binding.type !== 'directory' && purpose !== 'look') {
-      if (purpose === 'rewrite' && binding.type === 'file') await this.checkWritable(path, binding);
-      binding = await this.resolveConflicts(path, purpose !== 'change', progress);
+      if (purpose === 'rewrite' && binding.type === 'file') yield* wait(this.checkWritable(path, binding));
+      binding = yield* wait(this.resolveConflicts(path, purpose !== 'change', progress));
     }
+    const { view } = context.membership;
+    if (!binding && miss !== undefined && view.epoch === epoch && !lostNodeGuard.isInDoubt) return miss;
     if (!binding) throw new MissingName();
     const { type, homes } = binding;
-    const { view } = context.membership;
     const [lost] = view.lost.length === 0 ? [] : homes.filter((home) => view.lost.includes(home));
     if (lost !== undefined && view.epoch !== epoch) throw new FsError('ESTALE', `node ${view.nameOf(lost)} is lost`);
-    if (lost !== undefined) this.lostNodeGuard.refuseFor([lost], path);
+    if (lost !== undefined) lostNodeGuard.refuseFor([lost], path);
     try {
-      return await work({ type, homes, path: storedPathOf(path, binding), binding, exclusiveToken, progress });
+      return yield* wait(
+        work({ type, homes, path: storedPathOf(path, binding), binding, exclusiveToken: undefined, progress }),
+      );
     } catch (error) {
       throw hasCode(error, 'ENOENT', 'ENOTDIR', 'ESTALEPATH') ? new StaleLocation() : error;
     }

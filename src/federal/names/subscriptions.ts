@@ -31,9 +31,9 @@ export class Subscriptions {
     private readonly watchers: Watchers,
   ) {
     const { rpc, membership } = context;
-    rpc.handle(subscriptions.moved, async ({ ino, to }) => {
+    rpc.handle(subscriptions.moved, ({ ino, to }) => {
       this.byIno.delete(ino);
-      await watchers.announce((watcher) => (to ? watcher.directoryMoved?.(ino, to) : watcher.directoryRemoved?.(ino)));
+      return watchers.announce((watcher) => (to ? watcher.directoryMoved?.(ino, to) : watcher.directoryRemoved?.(ino)));
     });
     rpc.handle(subscriptions.rightsChanged, async ({ ino }) => {
       await watchers.announce((watcher) => watcher.rightsChanged?.(ino));

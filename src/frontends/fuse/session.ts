@@ -1,4 +1,5 @@
 import { setImmediate as nextTurn } from 'node:timers/promises';
+import { type Awaitable, trying } from '../../base/awaitable';
 import { BusyPoller } from '../../base/busy-poller';
 import { codeOf, ERRNO, FsError, LostNodeError, messageOf } from '../../base/errors';
 import { type Attributes, MAX_IO_BYTES } from '../../base/files/attributes';
@@ -192,6 +193,8 @@ export class FuseSession {
 
   /** Resolves when the requests that the kernel has queued so far are being served. */
   private async readRequests(): Promise<void> {
+    // The caller may be deep within a request, in whose midst no other must begin.
+    await Promise.resolve();
     for (let count = 0; count < MAX_QUEUED_REQUESTS && this.isOpen && this.serveOne(); count++) await nextTurn();
   }
 
@@ -210,32 +213,37 @@ export class FuseSession {
       return false;
     }
     if (header.nodeId > ROOT_ID && header.nodeId < this.inodes.firstId) this.reply(header, FROM_EARLIER_SERVER);
-    else if (header.operation) void this.serve(header.operation, header, length);
+    else if (header.operation) this.serve(header.operation, header, length);
     else this.reply(header, NOT_SERVED);
     this.trimmer.check();
     return true;
   }
 
   // eslint-disable-next-line @typescript-eslint/no-unnecessary-type-parameters -- it pairs a handler with its arguments
-  private async serve<Kind extends Operation>(operation: Kind, header: RequestHeader, length: number): Promise<void> {
+  private serve<Kind extends Operation>(operation: Kind, header: RequestHeader, length: number): void {
     // A write's data must outlast the reading of further requests.
     const keepsBuffer = operation === 'write' && length >= KEEP_BUFFER_BYTES;
     const buffer = operation === 'write' && !keepsBuffer ? Buffer.from(this.buffer.subarray(0, length)) : this.buffer;
     if (keepsBuffer) this.buffer = this.spareBuffers.pop() ?? Buffer.allocUnsafeSlow(BUFFER_BYTES);
 
     this.unanswered++;
-    let outcome: HandlerResult;
-    try {
-      const answer = this.handlers[operation](decodeArguments(operation, buffer, length), header);
-      outcome = answer instanceof Promise ? await answer : answer;
-    } catch (error) {
-      outcome = this.failure(operation, error);
-    }
+    const handle = () => this.handlers[operation](decodeArguments(operation, buffer, length), header);
+    const answer = trying(handle as () => Awaitable<HandlerResult>);
+    const kept = keepsBuffer ? buffer : undefined;
+    if (!(answer instanceof Promise)) this.finish(operation, header, answer, kept);
+    else
+      answer.then(
+        (outcome) => this.finish(operation, header, outcome, kept),
+        (error: unknown) => this.finish(operation, header, this.failure(operation, error), kept),
+      );
+  }
+
+  private finish(operation: Operation, header: RequestHeader, outcome: HandlerResult, kept: Buffer | undefined): void {
     this.reply(header, outcome);
     this.retries.noteReply(header.threadId, operation, outcome);
     // A write that has timed out may still be waiting for the store, with its bytes in this buffer.
-    const isSpare = keepsBuffer && !(outcome instanceof FsError);
-    if (isSpare && this.spareBuffers.length < MAX_SPARE_BUFFERS) this.spareBuffers.push(buffer);
+    const isSpare = kept && !(outcome instanceof FsError);
+    if (isSpare && this.spareBuffers.length < MAX_SPARE_BUFFERS) this.spareBuffers.push(kept);
     if (--this.unanswered === 0) this.onIdle?.();
   }
 

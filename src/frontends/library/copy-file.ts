@@ -1,5 +1,6 @@
 import assert from 'node:assert';
 import { constants } from 'node:fs';
+import { orElse } from '../../base/awaitable';
 import { Pacer, systemClock } from '../../base/clock';
 import { FsError } from '../../base/errors';
 import { type NewFile, PERMISSION_MASK, TYPE_BITS } from '../../base/files/attributes';
@@ -51,7 +52,7 @@ export async function copyFile(fileSystem: Tree, from: Bytes, to: Bytes, copyMod
     try {
       await closingAfter(fill(), () => file.close());
     } catch (error) {
-      if (isSpoiled) await fileSystem.unlink(path).catch(() => undefined);
+      if (isSpoiled) await orElse(fileSystem.unlink(path), () => undefined);
       throw error;
     }
   };

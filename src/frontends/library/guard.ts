@@ -1,3 +1,4 @@
+import { orElse } from '../../base/awaitable';
 import { FsError, ignoring } from '../../base/errors';
 import { type Attributes, isDirectory, typeOf } from '../../base/files/attributes';
 import {
@@ -42,7 +43,7 @@ export function guard(tree: FileSystem, caller: Caller): Tree {
   /** The attributes of `path` and of its directory. While a node is lost a miss gives EIO, which must not stop a new name. */
   async function look(path: Path, mayBeNew: boolean): Promise<[Attributes | undefined, Attributes]> {
     const directory = await reach(path);
-    return [await tree.stat(path).catch(mayBeNew ? ignoring('ENOENT', 'EIO') : ignoring('ENOENT')), directory];
+    return [await orElse(tree.stat(path), mayBeNew ? ignoring('ENOENT', 'EIO') : ignoring('ENOENT')), directory];
   }
 
   async function mayAdd(path: Path): Promise<void> {

@@ -1,4 +1,5 @@
 // The system calls that make, move and remove names, on paths as a program gives them.
+import { type Awaitable, orElse } from '../../base/awaitable';
 import { Pacer, systemClock } from '../../base/clock';
 import { codeOf, FsError, hasCode, ignoring } from '../../base/errors';
 import { isDirectory, type NewFile } from '../../base/files/attributes';
@@ -15,7 +16,7 @@ const UNLINKS_IN_FLIGHT = 256;
 async function freePath(fileSystem: Tree, bytes: Bytes, isForDirectory: boolean): Promise<Path> {
   const resolved = await new PathWalk(fileSystem).toParent(bytes);
   const path = pathOf(resolved);
-  if (!endsInName(resolved) || (await fileSystem.stat(path).catch(ignoring('ENOENT')))) throw new FsError('EEXIST');
+  if (!endsInName(resolved) || (await orElse(fileSystem.stat(path), ignoring('ENOENT')))) throw new FsError('EEXIST');
   if (resolved.endsInSlash && !isForDirectory) throw new FsError('ENOENT');
   return path;
 }
@@ -97,7 +98,8 @@ export function rmdir(fileSystem: Tree, bytes: Bytes): Promise<void> {
 export async function removeTree(fileSystem: Tree, bytes: Bytes): Promise<void> {
   const pacer = new Pacer(systemClock);
 
-  const removeFile = (path: Path) => fileSystem.unlink(path).catch(ignoring('ENOENT')).catch(inStep('unlink', path));
+  const unlink = async (path: Path) => fileSystem.unlink(path);
+  const removeFile = (path: Path) => unlink(path).catch(ignoring('ENOENT')).catch(inStep('unlink', path));
 
   /** Removes the files, and yields each subdirectory for the walk to remove. */
   async function* empty(directory: Path): AsyncGenerator<Path> {
@@ -117,7 +119,7 @@ export async function removeTree(fileSystem: Tree, bytes: Bytes): Promise<void> 
   }
 
   async function* remove(directory: Path): AsyncGenerator<Path> {
-    const removeEmpty = () => fileSystem.rmdir(directory).catch(ignoring('ENOENT'));
+    const removeEmpty = async () => orElse(fileSystem.rmdir(directory), ignoring('ENOENT'));
     try {
       // In this order, an empty directory goes even if it cannot be listed.
       if (await removeEmpty().then(() => true, ignoring('ENOTEMPTY'))) return;
@@ -144,7 +146,7 @@ export async function removeTree(fileSystem: Tree, bytes: Bytes): Promise<void> 
 async function onTwoPaths(
   from: Bytes,
   to: Bytes,
-  act: (from: Path, to: Path) => Promise<unknown>,
+  act: (from: Path, to: Path) => Awaitable<unknown>,
   walk: () => Promise<[Path, Path]>,
 ): Promise<void> {
   const [plainFrom, plainTo] = [plainPath(from), plainPath(to)];

@@ -1,3 +1,4 @@
+import { type Awaitable, orElse } from '../../base/awaitable';
 import { type ErrorCode, FsError, hasCode, ignoring } from '../../base/errors';
 import { type Attributes, isDirectory, typeOf } from '../../base/files/attributes';
 import { asName, type Bytes, isPath, join, MAX_PATH_BYTES, parentOf, type Path, ROOT } from '../../base/path';
@@ -73,7 +74,7 @@ export class PathWalk {
     const { directory, endsInSlash } = resolved;
     if (isCreating && endsInSlash && endsInName(resolved)) throw new FsError('EISDIR');
     const path = pathOf(resolved);
-    const attributes = await this.fileSystem.stat(path).catch(ignoring('ENOENT'));
+    const attributes = await orElse(this.fileSystem.stat(path), ignoring('ENOENT'));
     if (!attributes) return { path, attributes };
     if (typeOf(attributes.mode) === 'symlink' && (follow || endsInSlash)) {
       if (++this.linksFollowed > MAX_LINKS) throw new FsError('ELOOP');
@@ -97,7 +98,7 @@ export function plainPath(bytes: Bytes): Path | undefined {
 /** Most paths hold no link, so `direct` is tried first. A link in its way gives ENOTDIR or ELOOP, and then `walked` is run. */
 export async function directOrWalked<T>(
   bytes: Bytes,
-  direct: (path: Path) => Promise<T>,
+  direct: (path: Path) => Awaitable<T>,
   walked: () => Promise<T>,
 ): Promise<T> {
   const path = plainPath(bytes);

@@ -1,4 +1,5 @@
 // What a procedure works with: its call, and the files that the call's handles name.
+import { andThen, type Awaitable, orElse } from '../../base/awaitable';
 import { FsError, hasCode } from '../../base/errors';
 import type { Attributes, Identity } from '../../base/files/attributes';
 import type { Expected } from '../../base/files/expected';
@@ -42,7 +43,7 @@ export function movedError(): FsError {
 /** The memory that a call counts for, against the limits of its connection. */
 export interface MemoryCharge {
   readonly requestBytes: number;
-  /** Set it for a large reply before the first `await`: the connection then decides whether to start another call. */
+  /** Set it for a large reply before the first wait: the connection then decides whether to start another call. */
   replyBytes: number;
 }
 
@@ -68,21 +69,21 @@ export interface NfsCall {
 }
 
 /** Reads all its arguments before it acts. If it throws EIO it is run again. */
-export type Procedure = (call: NfsCall) => Promise<void> | void;
+export type Procedure = (call: NfsCall) => Awaitable<void>;
 
 /**
  * Awaits a change of names, and notes for the call's later runs whether it may have been made.
  * @param file What it removes, moves or links.
  */
-export async function changing<Result>(call: NfsCall, change: Promise<Result>, file?: Identity): Promise<Result> {
-  try {
-    const result = await change;
+export function changing<Result>(call: NfsCall, change: Awaitable<Result>, file?: Identity): Awaitable<Result> {
+  const made = andThen(change, (result) => {
     call.mayHaveActed = true;
     return result;
-  } catch (error) {
+  });
+  return orElse(made, (error) => {
     if (hasCode(error, 'EIO')) [call.mayHaveActed, call.actedOn] = [true, file];
     throw error;
-  }
+  });
 }
 
 /** Whether EEXIST or ENOENT may be the result of an earlier run of the same call. */

@@ -1,4 +1,5 @@
 import { LRUCache } from 'lru-cache';
+import { type Awaitable, orElse, runSteps, type Steps, wait } from '../../base/awaitable';
 import { nsOf } from '../../base/clock';
 import { FsError, hasCode, ignoring } from '../../base/errors';
 import { type Identity, isDirectory, isSameFile } from '../../base/files/attributes';
@@ -70,7 +71,11 @@ export class HandleCache {
   }
 
   /** @throws ESTALE only if the file is gone; BADHANDLE. */
-  async resolve(handle: Bytes): Promise<LocatedFile> {
+  resolve(handle: Bytes): Awaitable<LocatedFile> {
+    return runSteps(this.resolving(handle));
+  }
+
+  private *resolving(handle: Bytes): Steps<LocatedFile> {
     let known = this.known.get(claimedIno(handle));
     if (known?.handle !== handle) {
       known = this.cached(this.codec.decode(handle));
@@ -79,12 +84,12 @@ export class HandleCache {
     if (known?.path !== undefined) {
       const { path } = known;
       // While any node is lost, a path that the file has left gives EIO. The search below then asks the file's home.
-      const attributes = await this.fileSystem.stat(path).catch(ignoringMiss);
+      const attributes = yield* wait(orElse(this.fileSystem.stat(path), ignoringMiss));
       if (attributes && isSameFile(attributes, known)) {
         known.seenWallMs = Date.now();
         return { path, attributes };
       }
-      if (attributes && isDirectoryHandle(handle) && (await this.isSameDirectory(known, { path, attributes }))) {
+      if (attributes && isDirectoryHandle(handle) && (yield* wait(this.isSameDirectory(known, { path, attributes })))) {
         return knownAs(known, { path, attributes });
       }
     }
@@ -171,12 +176,12 @@ export class HandleCache {
     const identity = { ino: file.ino, generation: file.generation };
     const path = await this.fileSystem.locate(identity, lastPath, scan);
     if (path === undefined) return undefined;
-    const attributes = await this.fileSystem.stat(path).catch(ignoringAbsence);
+    const attributes = await orElse(this.fileSystem.stat(path), ignoringAbsence);
     if (attributes && isSameFile(attributes, file)) return { path, attributes };
     // The path shows another part of the directory, or an equal file, unless the file left it just before the `stat`.
     const isAlike = attributes && file.isDirectory === isDirectory(attributes);
     if (isAlike && (await this.fileSystem.locate(identity, path, scan)) === path) {
-      const again = await this.fileSystem.stat(path).catch(ignoringAbsence);
+      const again = await orElse(this.fileSystem.stat(path), ignoringAbsence);
       if (isSameFile(again, attributes)) return knownAs(file, { path, attributes });
     }
     throw movedError();

@@ -1,3 +1,4 @@
+import { andThen, type Awaitable, orElse, runSteps, type Steps, wait } from '../../base/awaitable';
 import { FsError, hasCode } from '../../base/errors';
 import { type Identity, isSameFile, PERMISSION_MASK } from '../../base/files/attributes';
 import { lruCache } from '../../base/lru';
@@ -19,17 +20,16 @@ type Access = 'read' | 'read-write';
 
 interface Slot extends Identity {
   readonly access: Access;
-  readonly file: Promise<OpenFile>;
+  /** A promise only until it is open. */
+  file: Awaitable<OpenFile>;
   users: number;
   /** It has been used since the last sweep. */
   isFresh: boolean;
   onIdle: (() => void) | undefined;
 }
 
-async function checked(file: OpenFile, wanted: Identity): Promise<OpenFile> {
-  if (isSameFile(file.attributes, wanted)) return file;
-  await file.close();
-  throw movedError();
+function checked(file: OpenFile, wanted: Identity): Awaitable<OpenFile> {
+  return isSameFile(file.attributes, wanted) ? file : andThen(file.close(), () => Promise.reject(movedError()));
 }
 
 /** NFS has no open and no close, so a file stays open for a second or two after each use. */
@@ -49,18 +49,26 @@ export class OpenFileCache {
   }
 
   /** Runs `work` on the very file that `target` names, never on another that took its path. Do not nest calls. */
-  async use<Result>(target: LocatedFile, access: Access, work: (file: OpenFile) => Promise<Result>): Promise<Result> {
+  use<Result>(target: LocatedFile, access: Access, work: (file: OpenFile) => Awaitable<Result>): Awaitable<Result> {
+    return runSteps(this.using(target, access, work));
+  }
+
+  private *using<Result>(
+    target: LocatedFile,
+    access: Access,
+    work: (file: OpenFile) => Awaitable<Result>,
+  ): Steps<Result> {
     const identity = target.actual ?? target.attributes;
     let slot = this.slots.get(identity.ino);
     if (!slot || !isSameFile(slot, identity) || (slot.access === 'read' && access !== 'read')) {
       this.forget(identity);
-      slot = this.add(identity, access, this.open(target, access));
+      slot = this.add(identity, access, runSteps(this.open(target, access)));
     }
     slot.isFresh = true;
     slot.users++;
     try {
-      const file = await slot.file;
-      const result = await work(file);
+      const file = (slot.file = yield* wait(slot.file));
+      const result = yield* wait(work(file));
       // A cached file opens again at no cost, while one that is open would have to take a handle at its next change.
       if (file.contents && this.slots.get(slot.ino) === slot) this.retire(slot);
       return result;
@@ -77,37 +85,44 @@ export class OpenFileCache {
    * For a read of a file that is not open: opening it gives its attributes, and so saves a `stat`.
    * @returns `undefined` if it is open already or cannot be opened there, and so has to be looked for.
    */
-  async openAt(hint: HandleHint): Promise<LocatedFile | undefined> {
+  openAt(hint: HandleHint): Awaitable<LocatedFile | undefined> {
     const { ino, path } = hint;
     if (this.slots.has(ino) || this.closing.has(ino)) return undefined;
-    const opening = this.fileSystem
-      .open(path, { access: 'read' })
-      .then((file) => checked(file, hint))
-      .catch(() => Promise.reject(movedError()));
+    const opening = andThen(this.fileSystem.open(path, { access: 'read' }), (file) => checked(file, hint));
     // Reads that come meanwhile share it.
-    const slot = this.add(hint, 'read', opening);
-    try {
-      return { path, attributes: (await slot.file).attributes };
-    } catch {
+    const slot = this.add(
+      hint,
+      'read',
+      orElse(opening, () => Promise.reject(movedError())),
+    );
+    const located = andThen(slot.file, ({ attributes }) => ({ path, attributes }));
+    return orElse(located, () => {
       if (this.slots.get(ino) === slot) this.retire(slot);
       return undefined;
-    }
+    });
   }
 
   /** A file is opened only for its second write, since most get just one. */
-  async write(target: LocatedFile, write: SingleWrite): Promise<Written> {
+  write(target: LocatedFile, write: SingleWrite): Awaitable<Written> {
+    return runSteps(this.writing(target, write));
+  }
+
+  private *writing(target: LocatedFile, write: SingleWrite): Steps<Written> {
     const { fileSystem, verifier } = this;
     const identity = actualOf(target);
     const { ino } = identity;
     if (this.slots.get(ino)?.access !== 'read-write' && !this.writtenOnce.delete(ino)) {
       this.writtenOnce.set(ino, true);
-      const written = await verifier.write(ino, write.sync, () => fileSystem.writeAt(target.path, identity, write));
+      const written = yield* wait(
+        verifier.write(ino, write.sync, () => fileSystem.writeAt(target.path, identity, write)),
+      );
       if (written) return written;
     }
     return this.use(target, 'read-write', (file) =>
-      verifier.write(ino, write.sync, async () => {
+      verifier.write(ino, write.sync, () => {
         const { homeIncarnation } = file;
-        return { attributes: await writeThrough(file, write.data, write.offset, write.sync), homeIncarnation };
+        const writing = writeThrough(file, write.data, write.offset, write.sync);
+        return andThen(writing, (attributes) => ({ attributes, homeIncarnation }));
       }),
     );
   }
@@ -115,7 +130,7 @@ export class OpenFileCache {
   /** Takes over a file that was just made. */
   adopt(file: OpenFile): void {
     this.forget(file.attributes);
-    this.add(file.attributes, 'read-write', Promise.resolve(file));
+    this.add(file.attributes, 'read-write', file);
   }
 
   forget({ ino }: Pick<Identity, 'ino'>): void {
@@ -135,7 +150,7 @@ export class OpenFileCache {
     await this.closing.get(ino);
   }
 
-  private add({ ino, generation }: Identity, access: Access, file: Promise<OpenFile>): Slot {
+  private add({ ino, generation }: Identity, access: Access, file: Awaitable<OpenFile>): Slot {
     const slot = { ino, generation, access, file, users: 0, isFresh: true, onIdle: undefined };
     this.slots.set(ino, slot);
     // After the reply, which need not wait for another file's close.
@@ -144,18 +159,17 @@ export class OpenFileCache {
     return slot;
   }
 
-  private async open(target: LocatedFile, access: Access): Promise<OpenFile> {
+  private *open(target: LocatedFile, access: Access): Steps<OpenFile> {
     // Otherwise a COMMIT could overtake the flush of earlier writes.
-    const closing = this.closing.get(actualOf(target).ino);
-    if (closing) await closing;
+    yield* wait(this.closing.get(actualOf(target).ino));
 
     let file;
     try {
-      file = await this.fileSystem.open(target.path, { access });
+      file = yield* wait(this.fileSystem.open(target.path, { access }));
     } catch (error) {
       if (hasCode(error, 'ENOENT', 'ENOTDIR', 'EISDIR', 'ELOOP', 'ENXIO')) throw movedError();
       if (!hasCode(error, 'EACCES')) throw error;
-      file = await this.openAsOwner(target, access);
+      file = yield* wait(this.openAsOwner(target, access));
     }
     return checked(file, actualOf(target));
   }
@@ -174,7 +188,7 @@ export class OpenFileCache {
     if (!isSameFile(now, actualOf(target))) throw movedError();
     const mode = now.mode & PERMISSION_MASK;
     await setMode(mode | OWNER_READ_WRITE);
-    const file = await this.fileSystem.open(path, { access }).catch(async (error: unknown) => {
+    const file = await orElse(this.fileSystem.open(path, { access }), async (error: unknown) => {
       await setMode(mode);
       throw error;
     });
@@ -197,8 +211,8 @@ export class OpenFileCache {
 
   private async closeWhenIdle(slot: Slot, earlier: Promise<unknown> | undefined): Promise<void> {
     if (slot.users > 0) await new Promise<void>((resolve) => (slot.onIdle = resolve));
-    const file = await slot.file.catch(() => undefined);
-    await file?.close().catch(() => this.verifier.noteFailure(file.attributes.ino));
+    const file = await orElse(slot.file, () => undefined);
+    if (file) await orElse(file.close(), () => this.verifier.noteFailure(file.attributes.ino));
     await earlier;
   }
 

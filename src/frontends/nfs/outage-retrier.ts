@@ -1,5 +1,6 @@
 import { setTimeout as sleep } from 'node:timers/promises';
 import { LRUCache } from 'lru-cache';
+import type { Awaitable } from '../../base/awaitable';
 import { FsError, hasCode } from '../../base/errors';
 import type { Log } from '../../base/log';
 import { NfsError } from './status';
@@ -40,7 +41,7 @@ export class OutageRetrier {
   async retry<Result>(
     firstError: unknown,
     heldBytes: number,
-    work: () => Promise<Result>,
+    work: () => Awaitable<Result>,
     startMs = performance.now(),
   ): Promise<Result> {
     let [error, attemptStartMs] = [firstError, startMs];

@@ -1,3 +1,4 @@
+import { andThen, type Awaitable, orElse, runSteps, type Steps, trying, wait } from '../../base/awaitable';
 import { FsError, hasCode, ignoring } from '../../base/errors';
 import { type Attributes, isSameFile, typeOf } from '../../base/files/attributes';
 import type { Bytes } from '../../base/path';
@@ -13,35 +14,39 @@ export class RenameGuard {
   ) {}
 
   /** The file of a handle, for a call that goes on to use its path. */
-  async resolve(call: NfsCall, handle: Bytes): Promise<LocatedFile> {
-    const found = await this.handles.resolve(handle);
-    call.located.push(found);
-    return found;
+  resolve(call: NfsCall, handle: Bytes): Awaitable<LocatedFile> {
+    return andThen(this.handles.resolve(handle), (found) => {
+      call.located.push(found);
+      return found;
+    });
   }
 
   /**
    * Call after reading by path, before anything is made of what was read.
    * @param isStrict Whether a file that has left its path and come back counts as moved.
    */
-  async confirm({ located }: NfsCall, isStrict = true): Promise<void> {
-    for (const file of located) {
-      const now = await this.fileSystem.stat(file.path).catch(ignoring('ENOENT', 'ENOTDIR'));
-      if (!now || !isSameFile(now, actualOf(file)) || (isStrict && mayHaveLeft(file.attributes, now)))
-        throw movedError();
-    }
+  confirm({ located }: NfsCall, isStrict = true): Awaitable<void> {
+    return runSteps(this.checkInPlace(located, isStrict));
   }
 
   /** Runs `procedure`. If it fails at a path that its file has left, the failure becomes EIO, so that it is run again. */
-  async run(procedure: Procedure, call: NfsCall): Promise<void> {
+  run(procedure: Procedure, call: NfsCall): Awaitable<void> {
     call.located.length = 0;
-    try {
-      await procedure(call);
-    } catch (error) {
+    const running = trying(() => procedure(call));
+    return orElse(running, async (error) => {
       if (hasCode(error, 'EIDRM')) throw movedError();
       // A rename that fails with another code may itself have renewed the `pathVersion` of all beneath its two names.
       const isStrict = hasCode(error, 'ENOENT', 'ENOTDIR', 'EACCES', 'EPERM');
       if (error instanceof FsError && !hasCode(error, 'EIO', 'EAGAIN')) await this.confirm(call, isStrict);
       throw error;
+    });
+  }
+
+  private *checkInPlace(files: readonly LocatedFile[], isStrict: boolean): Steps<void> {
+    for (const file of files) {
+      const now = yield* wait(orElse(this.fileSystem.stat(file.path), ignoring('ENOENT', 'ENOTDIR')));
+      if (!now || !isSameFile(now, actualOf(file)) || (isStrict && mayHaveLeft(file.attributes, now)))
+        throw movedError();
     }
   }
 }

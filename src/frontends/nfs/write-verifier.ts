@@ -1,4 +1,5 @@
 import { randomBytes } from 'node:crypto';
+import { type Awaitable, runSteps, type Steps, wait } from '../../base/awaitable';
 import { FsError } from '../../base/errors';
 import type { Attributes, SyncMode } from '../../base/files/attributes';
 import { type Bytes, toBytes } from '../../base/path';
@@ -32,9 +33,17 @@ export class WriteVerifier {
    * Runs a write, which may decline.
    * @returns the attributes after it, and the verifier from before it, so that a loss during it counts.
    */
-  async write(ino: number, sync: SyncMode, work: () => Promise<WriteResult>): Promise<Written>;
-  async write(ino: number, sync: SyncMode, work: () => Promise<WriteResult | undefined>): Promise<Written | undefined>;
-  async write(ino: number, sync: SyncMode, work: () => Promise<WriteResult | undefined>): Promise<Written | undefined> {
+  write(ino: number, sync: SyncMode, work: () => Awaitable<WriteResult>): Awaitable<Written>;
+  write(ino: number, sync: SyncMode, work: () => Awaitable<WriteResult | undefined>): Awaitable<Written | undefined>;
+  write(ino: number, sync: SyncMode, work: () => Awaitable<WriteResult | undefined>): Awaitable<Written | undefined> {
+    return runSteps(this.writing(ino, sync, work));
+  }
+
+  private *writing(
+    ino: number,
+    sync: SyncMode,
+    work: () => Awaitable<WriteResult | undefined>,
+  ): Steps<Written | undefined> {
     if (this.uncommitted.size >= MAX_UNCOMMITTED_FILES) this.change();
     const state = this.uncommitted.get(ino) ?? { homeIncarnation: undefined, writesUnderWay: 0, writesDone: 0 };
     this.uncommitted.set(ino, state);
@@ -43,7 +52,7 @@ export class WriteVerifier {
     let result;
     state.writesUnderWay++;
     try {
-      result = await work();
+      result = yield* wait(work());
     } catch (error) {
       this.noteFailure(ino);
       throw error;

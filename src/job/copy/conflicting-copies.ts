@@ -1,3 +1,4 @@
+import { orElse } from '../../base/awaitable';
 import type { ResolvedFile } from '../../frontends/library/resolve';
 import { typeOf } from '../../base/files/attributes';
 import { conflictPath } from '../../base/files/conflict-name';
@@ -25,7 +26,7 @@ export async function conflictingCopiesOf(client: Client, path: Path): Promise<C
   }
   const copiesOn = async (node: string, attempt: number): Promise<ConflictingCopy[]> => {
     const alias = conflictPath(path, node, attempt);
-    const attributes = await fileSystem.stat(alias).catch(ignoring('ENOENT', 'ENAMETOOLONG', 'EIO'));
+    const attributes = await orElse(fileSystem.stat(alias), ignoring('ENOENT', 'ENAMETOOLONG', 'EIO'));
     return attributes ? [{ node, attempt, path: alias, attributes }, ...(await copiesOn(node, attempt + 1))] : [];
   };
   return (await Promise.all(service.members().map(({ name }) => copiesOn(name, 1)))).flat();

@@ -1,3 +1,4 @@
+import type { Awaitable } from '../../base/awaitable';
 import type { AttributeChanges, Metadata, NewFile } from '../../base/files/attributes';
 import type { ByteLock } from '../../base/files/held-locks';
 import type { Path } from '../../base/path';
@@ -12,22 +13,22 @@ export interface EndpointStat extends Metadata {
 export interface CopyReader {
   /** As it was on opening. */
   readonly metadata: Metadata;
-  stat(): Promise<Metadata>;
-  read(offset: number, length: number): Promise<Uint8Array>;
-  seek(offset: number, target: 'data' | 'hole'): Promise<number>;
+  stat(): Awaitable<Metadata>;
+  read(offset: number, length: number): Awaitable<Uint8Array>;
+  seek(offset: number, target: 'data' | 'hole'): Awaitable<number>;
   sync(dataOnly: boolean): Promise<void>;
   /** Whether anyone has a byte-range lock on it. */
   isLocked(): Promise<boolean>;
-  close(): Promise<void>;
+  close(): Awaitable<void>;
 }
 
 export interface CopyWriter {
   /** Takes a byte-range lock on all of it, until `close`. */
   lock(): Promise<void>;
-  write(data: Uint8Array, offset: number): Promise<void>;
+  write(data: Uint8Array, offset: number): Awaitable<void>;
   setAttributes(changes: AttributeChanges): Promise<unknown>;
   sync(dataOnly: boolean): Promise<void>;
-  close(): Promise<void>;
+  close(): Awaitable<void>;
 }
 
 /** The calls that a store and a `FileSystem` have in common, and that so need no adapter. */
@@ -35,7 +36,7 @@ export interface EndpointNames extends Pick<
   FileSystem,
   'readlink' | 'rename' | 'unlink' | 'syncDirectory' | 'listXattrs' | 'getXattr' | 'setXattr'
 > {
-  make(path: Path, file: NewFile): Promise<unknown>;
+  make(path: Path, file: NewFile): Awaitable<Metadata>;
   link(from: Path, to: Path): Promise<unknown>;
   setAttributes(path: Path, changes: AttributeChanges): Promise<unknown>;
 }

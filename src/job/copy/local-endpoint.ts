@@ -1,3 +1,4 @@
+import { type Awaitable, orElse } from '../../base/awaitable';
 import type { NewFile } from '../../base/files/attributes';
 import { systemClock } from '../../base/clock';
 import { readPiece } from '../../base/files/pieces';
@@ -35,7 +36,7 @@ export class LocalEndpoint implements CopyEndpoint {
 
   async open(path: Path): Promise<CopyReader> {
     const file = await this.names.open(path, 'read');
-    const metadata = await file.stat().catch(async (error: unknown) => {
+    const metadata = await orElse(file.stat(), async (error: unknown) => {
       await file.close();
       throw error;
     });
@@ -55,7 +56,7 @@ export class LocalEndpoint implements CopyEndpoint {
     return writerOf(file, () => file.lock('range', ALL_BYTES));
   }
 
-  close(): Promise<void> {
+  close(): Awaitable<void> {
     return this.names.close();
   }
 }

@@ -1,4 +1,5 @@
 import { statSync } from 'node:fs';
+import { orElse } from '../../base/awaitable';
 import { thisHostTest } from '../../config/hosts';
 import { pathAndAncestors, realPathOf } from '../../config/real-path';
 import { ignoring, orUndefined } from '../../base/errors';
@@ -72,7 +73,7 @@ function mountsHere({ config, fileSystem }: Client): LocalView[] {
       const root = toBytes(mountPoint) as Path;
       const shows = async (path: Path) => {
         if (configured.includes(mountPoint)) return true;
-        const own = await fileSystem.stat(path).catch(ignoring('ENOENT', 'ENOTDIR'));
+        const own = await orElse(fileSystem.stat(path), ignoring('ENOENT', 'ENOTDIR'));
         const shown = statOf(beneath(root, path));
         return own !== undefined && shown?.ctimeNs === own.ctimeNs && shown.mtimeNs === own.mtimeNs;
       };

@@ -1,5 +1,6 @@
 // A copy is made under a name of its own, its part, and gets the real name only when it is whole.
 import { randomInt } from 'node:crypto';
+import { orElse } from '../../base/awaitable';
 import { type NewFile, TYPE_BITS } from '../../base/files/attributes';
 import { partName, tagOf } from '../../base/files/part-name';
 import { join, nameOf, parentOf, type Path } from '../../base/path';
@@ -31,7 +32,7 @@ export async function withPart<T>({ names }: CopyEndpoint, part: Path, work: (pa
     return await work(part);
   } catch (error) {
     // The first failure is the one to tell.
-    await names.unlink(part).catch(() => undefined);
+    await orElse(names.unlink(part), () => undefined);
     throw error;
   }
 }

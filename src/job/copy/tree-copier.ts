@@ -155,7 +155,7 @@ export class TreeCopier {
     const target = type === 'symlink' ? await this.source.names.readlink(from) : undefined;
     const metadata = type === 'symlink' ? found : await metadataForCopy({ endpoint: this.source, path: from }, found);
     const made = { mode: TYPE_BITS[type] | (metadata.mode & 0o777), ...OWNER, rdev: found.rdev, target };
-    await this.makeOrReplace(file, (path) => this.target.names.make(path, made));
+    await this.makeOrReplace(file, async (path) => this.target.names.make(path, made));
     await this.preserve(metadata, to);
   }
 
@@ -179,7 +179,7 @@ export class TreeCopier {
   }
 
   /** Gives the finished copy its name. */
-  protected install(part: Path, { to }: FileCopy): Promise<void> {
+  protected async install(part: Path, { to }: FileCopy): Promise<void> {
     return this.target.names.rename(part, to, true);
   }
 

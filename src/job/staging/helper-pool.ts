@@ -1,3 +1,4 @@
+import { orElse } from '../../base/awaitable';
 import type { Client } from '../client/client';
 import { SizeBalancer } from '../copy/size-balancer';
 import { FederationEndpoint } from '../copy/federation-endpoint';
@@ -93,7 +94,7 @@ export class HelperPool {
     const answer = await helper.ask({ kind: 'copy', ...route, part, ...checks });
     if (!answer.isDone) {
       this.logFallback(node, answer.reason);
-      await this.target.names.unlink(part).catch(() => undefined);
+      await orElse(this.target.names.unlink(part), () => undefined);
       return undefined;
     }
     // Even on a shared file system, a directory of the target may be a mount of each host's own disk.

@@ -1,3 +1,4 @@
+import type { Awaitable } from '../../base/awaitable';
 import type { SharedSettings } from '../../config/config';
 import { formatAddress } from '../../base/host/address';
 import { succeedsWithin } from '../../base/clock';
@@ -94,8 +95,17 @@ class Endpoint implements Rpc {
     request: Request,
     onProgress?: () => void,
   ): Promise<Reply> {
+    return Promise.resolve(this.invoke(id, message, request, onProgress));
+  }
+
+  invoke<Request, Reply>(
+    id: PeerId,
+    message: Message<Request, Reply>,
+    request: Request,
+    onProgress?: () => void,
+  ): Awaitable<Reply> {
     if (this.isClosed) return Promise.reject(closedError(id));
-    if (id === this.self) return this.selfCalls.call(message.id, request, onProgress) as Promise<Reply>;
+    if (id === this.self) return this.selfCalls.call(message.id, request, onProgress) as Awaitable<Reply>;
     return this.batches.call(id, message, request, onProgress);
   }
 

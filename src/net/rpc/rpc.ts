@@ -2,6 +2,7 @@
 // by `create-rpc.ts`. Each `Peer` has a session, which outlives its connections, so a cut one costs no call. Calls
 // leave through an `Outbox` and arrive in an `Inbox`. `handshake.ts` admits a connection, `codec.ts` turns fields into
 // bytes, and messages/ lists what can be said.
+import type { Awaitable } from '../../base/awaitable';
 import { MAX_NODES } from '../../config/config';
 import type { Address } from '../../base/host/address';
 import type { TransportKind } from '../transport/transport';
@@ -70,6 +71,14 @@ export interface Rpc {
     request: Request,
     onProgress?: () => void,
   ): Promise<Reply>;
+
+  /** `call` for a hot path: if `peer` is this process and its handler needs no wait, it gives the reply itself. */
+  invoke<Request, Reply>(
+    peer: PeerId,
+    message: Message<Request, Reply>,
+    request: Request,
+    onProgress?: () => void,
+  ): Awaitable<Reply>;
 
   handle<Request, Reply>(message: Message<Request, Reply>, handler: Handler<Request, NoInfer<Reply>>): void;
 

@@ -9,7 +9,7 @@ interface Waiter {
   readonly reject: (error: FsError) => void;
 }
 
-/** Calls from a process to itself: function calls, with the deadline of any other call. */
+/** Calls from a process to itself: function calls. One that has to wait gets the deadline of any other call. */
 export class SelfCalls implements Swept {
   private readonly waiters = new Set<Waiter>();
   private isSwept = false;
@@ -22,7 +22,7 @@ export class SelfCalls implements Swept {
     private readonly stallLimitMs: number,
   ) {}
 
-  call(messageId: number, request: unknown, onProgress?: () => void): Promise<unknown> {
+  call(messageId: number, request: unknown, onProgress?: () => void): unknown {
     const route = this.handlers.find(messageId);
     if (!route) return Promise.reject(notServing());
     const waitTime = new WaitTime();
@@ -35,7 +35,7 @@ export class SelfCalls implements Swept {
     };
     try {
       const reply = route.handler(request, call);
-      return reply instanceof Promise ? this.watch(messageId, reply, waitTime) : Promise.resolve(reply ?? true);
+      return reply instanceof Promise ? this.watch(messageId, reply, waitTime) : (reply ?? true);
     } catch (error) {
       return Promise.reject(this.handlers.failureFor(messageId, error));
     }

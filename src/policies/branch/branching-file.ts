@@ -1,3 +1,4 @@
+import { type Awaitable, orElse } from '../../base/awaitable';
 import type { Clock, Timer } from '../../base/clock';
 import { FsError, hasCode, ignoring } from '../../base/errors';
 import {
@@ -169,7 +170,7 @@ export class BranchingFile implements OpenFile {
   }
 
   /** @param isRepeatable Whether a call that the beginning of a partition has cut short may be made again. */
-  private async use<T>(work: (file: OpenFile) => Promise<T>, isRepeatable = () => true): Promise<T> {
+  private async use<T>(work: (file: OpenFile) => Awaitable<T>, isRepeatable = () => true): Promise<T> {
     for (let moves = 0; ; moves++) {
       if (this.isClosed) throw new FsError('EBADF');
       if (this.moving ?? (this.router.side.isApart && !this.isOnSide)) await this.move(this.current);
@@ -192,7 +193,7 @@ export class BranchingFile implements OpenFile {
   }
 
   private async leave(old: OpenFile): Promise<void> {
-    await old.flush().catch((error: unknown) => (this.failure ??= { error }));
+    await orElse(old.flush(), (error: unknown) => (this.failure ??= { error }));
     const { path, ino } = old instanceof SideFile ? await old.follow() : { path: this.path, ino: undefined };
     const next = path && (await this.openAt(path, this.access).catch(ignoring('ENOENT', 'ENOTDIR', 'EISDIR', 'ELOOP')));
     try {
@@ -209,7 +210,7 @@ export class BranchingFile implements OpenFile {
     [this.current, this.path, this.flushedWrites] = [next, path, this.writes];
     if (!this.isClosed) this.openFiles.note(this);
     // Not awaited: the old handle is flushed, and its home may be out of reach.
-    old.close().catch(() => undefined);
+    void orElse(old.close(), () => undefined);
   }
 
   private asOpened(attributes: Attributes): Attributes {

@@ -1,3 +1,4 @@
+import type { Awaitable } from '../../base/awaitable';
 import { FsError, ignoring } from '../../base/errors';
 import {
   type AttributeChanges,
@@ -34,7 +35,7 @@ import { SideFile } from './side/side-file';
 
 const UNCACHEABLE = { nameUntilMs: -Infinity, attributesUntilMs: -Infinity };
 
-type InFederation<T> = (tree: FileSystem) => Promise<T>;
+type InFederation<T> = (tree: FileSystem) => Awaitable<T>;
 type OnSide<T> = (leader: NodeId) => Promise<T>;
 
 /** A front end's `FileSystem` in the federation. A process that starts without a majority gets it only on joining. */
@@ -231,7 +232,7 @@ export class BranchingTree implements FileSystem {
   /** Gives `change` the expected files, with the inode numbers that the federation has for them. */
   private expecting<T>(
     expected: Expectations,
-    change: (tree: FileSystem, expected: Expectations) => Promise<T>,
+    change: (tree: FileSystem, expected: Expectations) => Awaitable<T>,
   ): InFederation<T> {
     if (!expected) return (tree) => change(tree, undefined);
     return async (tree) => change(tree, await this.renumbered(expected, (path) => tree.stat(path), 'fromFederation'));
@@ -256,7 +257,7 @@ export class BranchingTree implements FileSystem {
   /** This process may show a directory under a number that it had before a partition began or ended. */
   private renumbered(
     expected: readonly Expected[],
-    stat: (path: Path) => Promise<Attributes>,
+    stat: (path: Path) => Awaitable<Attributes>,
     shown: 'fromFederation' | 'fromSide',
   ): Promise<Expected[]> {
     const renumber = async (file: Expected) => {
@@ -269,12 +270,8 @@ export class BranchingTree implements FileSystem {
     return Promise.all(expected.map(renumber));
   }
 
-  private joined<T>(work: InFederation<T>): Promise<T> {
-    try {
-      return work(this.pending.tree());
-    } catch (error) {
-      return Promise.reject(error as Error);
-    }
+  private async joined<T>(work: InFederation<T>): Promise<T> {
+    return work(this.pending.tree());
   }
 
   private either<T>(branches: boolean, inFederation: InFederation<T>, onSide: OnSide<T>, isRepeatable = false) {

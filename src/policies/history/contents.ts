@@ -1,3 +1,4 @@
+import { orElse } from '../../base/awaitable';
 import { MAX_IO_BYTES, type Metadata, PERMISSION_MASK, TYPE_BITS } from '../../base/files/attributes';
 import { asNoAnswer, hasCode, ignoring } from '../../base/errors';
 import { type Comparable, ContentsComparer } from '../../base/files/contents-comparer';
@@ -70,7 +71,7 @@ export async function hasSameBytes(
   { file, path }: { readonly file?: OpenFile | undefined; readonly path?: Path | undefined },
   storedAt: Path,
 ): Promise<boolean> {
-  const version = file && (await tree.open(storedAt, { access: 'read' }).catch(ignoring('ENOENT', 'EACCES')));
+  const version = file && (await orElse(tree.open(storedAt, { access: 'read' }), ignoring('ENOENT', 'EACCES')));
   if (!file || !version) return false;
   return using(version, async () => {
     if (path !== undefined && file.home === version.home) {

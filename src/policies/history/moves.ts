@@ -1,6 +1,7 @@
 // Moves the records of a file, or those beneath a directory, after its rename. The `arrived` or `moved` record is written
 // first, under a partial name that says which file it is for, and gets its real name last. So whoever finds one can
 // finish for a process that was killed in between.
+import { orElse } from '../../base/awaitable';
 import { asNoAnswer, ignoring } from '../../base/errors';
 import type { Identity } from '../../base/files/attributes';
 import { HISTORY_MOVES } from '../../base/files/history-paths';
@@ -65,14 +66,14 @@ async function writePending(
 /** The pending records of a folder whose moves have been made in the live tree. */
 async function* pendingIn(archive: Archive, folder: Path, ledger: VersionLedger): AsyncGenerator<PendingRecord> {
   const keyAt = async (at: Path) => {
-    const found = await archive.tree.stat(at).catch(ignoring('ENOENT', 'ENOTDIR', 'EACCES', 'EIO'));
+    const found = await orElse(archive.tree.stat(at), ignoring('ENOENT', 'ENOTDIR', 'EACCES', 'EIO'));
     return found && keyOf(found);
   };
   for (const name of ledger.partials) {
     const [, key, rest] = PENDING_NAME.exec(name) ?? [];
     const record = rest === undefined ? undefined : parseRecordName(rest as Name);
     const pendingAt = join(folder, name);
-    const bytes = record && (await archive.tree.readSmall(pendingAt).catch(ignoring('ENOENT', 'EIO')));
+    const bytes = record && (await orElse(archive.tree.readSmall(pendingAt), ignoring('ENOENT', 'EIO')));
     const move = bytes && decodeMove(bytes);
     if (move && (await keyAt(move.to)) === key && (await keyAt(move.from)) !== key) yield { move, record, pendingAt };
   }
@@ -104,12 +105,12 @@ export async function completeArrival(
   const left = { ...record, id: digestOfBytes(Buffer.from(record.id)), parents };
   const marks = [...source.unresolved].map((id) => (id + UNRESOLVED_SUFFIX) as Name);
   for (const name of [...records.filter(({ id }) => id !== left.id).map(recordName), ...marks])
-    await tree.rename(join(fromFolder, name), join(toFolder, name), true).catch(ignoring('ENOENT'));
+    await orElse(tree.rename(join(fromFolder, name), join(toFolder, name), true), ignoring('ENOENT'));
   // Nobody asks for the history of a copy's temporary name, and a large copy would leave a folder for each.
-  if (tagInPart(nameOf(move.from))) await tree.rmdir(fromFolder).catch(ignoring('ENOENT', 'ENOTEMPTY'));
+  if (tagInPart(nameOf(move.from))) await orElse(tree.rmdir(fromFolder), ignoring('ENOENT', 'ENOTEMPTY'));
   else if (!source.get(left.id))
     await archive.add(move.from, left, 'left', contentsOfBytes(encodeMove(move)), { home });
-  await tree.rename(pendingAt, join(toFolder, recordName(record)), true).catch(ignoring('ENOENT'));
+  await orElse(tree.rename(pendingAt, join(toFolder, recordName(record)), true), ignoring('ENOENT'));
 }
 
 /** Finishes the rename that brought the live file to `path`, if that was cut short. @returns the ledger as it is then. */
@@ -143,11 +144,11 @@ export async function announceDirectoryMove(archive: Archive, move: Move, direct
 export async function completeDirectoryMove(archive: Archive, pending: PendingRecord): Promise<Path[]> {
   const { move, record, pendingAt } = pending;
   const { tree } = archive;
-  const liveAt = (path: Path) => tree.stat(path).catch(asNoAnswer);
+  const liveAt = (path: Path) => orElse(tree.stat(path), asNoAnswer);
   // The old name may have been given to another directory since, whose records stay.
   const isReused = (await liveAt(move.from)) !== undefined;
   if (move.whole && !isReused && (await moveFolder(archive, move))) {
-    await tree.rename(pendingAt, join(HISTORY_MOVES, recordName(record)), true).catch(ignoring('ENOENT'));
+    await orElse(tree.rename(pendingAt, join(HISTORY_MOVES, recordName(record)), true), ignoring('ENOENT'));
     return [];
   }
   await archive.addDirectoryMove(record, { ...move, whole: false });
@@ -182,6 +183,6 @@ export async function settleDirectoryMoves(archive: Archive): Promise<boolean> {
 /** @returns whether the folder has moved, now or before. */
 async function moveFolder(archive: Archive, { from, to }: Move): Promise<boolean> {
   await archive.makeFolder(parentOf(folderOf(to)));
-  const moving = archive.tree.rename(folderOf(from), folderOf(to), true).catch(ignoring('ENOENT'));
+  const moving = Promise.resolve(archive.tree.rename(folderOf(from), folderOf(to), true)).catch(ignoring('ENOENT'));
   return (await moving.then(() => true, ignoring('ENOTEMPTY', 'EEXIST'))) ?? false;
 }

@@ -1,3 +1,4 @@
+import { orElse } from '../../base/awaitable';
 import { ignoring } from '../../base/errors';
 import { type FileType, typeOf } from '../../base/files/attributes';
 import { isWithin, parentOf, type Path, ROOT } from '../../base/path';
@@ -127,7 +128,7 @@ export class PastTreeBuilder {
 
   /** A live file counts if it has not changed since, and its history, if it has one, says nothing later. */
   private async considerLive(livePath: Path): Promise<void> {
-    const found = await this.archive.tree.stat(livePath).catch(ignoring('ENOENT', 'EACCES'));
+    const found = await orElse(this.archive.tree.stat(livePath), ignoring('ENOENT', 'EACCES'));
     if (!found) return;
     const [type, changedMs, path] = [typeOf(found.mode), msOf(found.mtimeNs), this.before(livePath, () => true)];
     const wasBorn = found.birthtimeNs > 0n && msOf(found.birthtimeNs) <= this.timeMs;

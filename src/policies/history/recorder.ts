@@ -1,3 +1,4 @@
+import { orElse } from '../../base/awaitable';
 import { asNoAnswer, FsError, hasCode, ignoring, messageOf } from '../../base/errors';
 import { type AttributeChanges, type Attributes, type Metadata, typeOf } from '../../base/files/attributes';
 import { PathLocks } from '../../base/locks';
@@ -116,7 +117,7 @@ export class Recorder {
       if (version?.kind !== live.kind || version.size !== size) continue;
       if (version.digest !== (digest ??= await digestOf(live, size))) continue;
       const storedAt = recordPath(path, version);
-      const stored = await this.archive.tree.stat(storedAt).catch(ignoring('ENOENT'));
+      const stored = await orElse(this.archive.tree.stat(storedAt), ignoring('ENOENT'));
       if (stored?.size !== size) continue;
       const isLargeEqual = async () =>
         stored.mtimeNs === mtimeNs &&
@@ -153,7 +154,7 @@ export class Recorder {
 
   private async withLink<T>(path: Path, use: (live: LiveFile) => Promise<T>): Promise<T | undefined> {
     const { tree } = this.archive;
-    const attributes = await tree.stat(path).catch(ignoring('ENOENT'));
+    const attributes = await orElse(tree.stat(path), ignoring('ENOENT'));
     if (!attributes || typeOf(attributes.mode) !== 'symlink') return undefined;
     const target = await tree.readlink(path).catch(ignoring('ENOENT', 'EINVAL'));
     return target && use({ kind: 'symlink', ...contentsOfBytes(toBuffer(target), { ...attributes, mode: 0o644 }) });

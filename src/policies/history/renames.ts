@@ -1,3 +1,4 @@
+import { orElse } from '../../base/awaitable';
 import { sleep } from '../../base/clock';
 import { asNoAnswer, hasCode, ignoring } from '../../base/errors';
 import { type Identity, typeOf } from '../../base/files/attributes';
@@ -54,7 +55,7 @@ export class Renamer {
     // A file that takes its history along is compared in full under its new name, before it is changed.
     const kept = leaves && (await recorder.keep(from, undefined, enters ? 'sampled' : 'full'));
     // While a node is lost a miss gives EIO, and a name can be made all the same.
-    const isTaken = enters && (await archive.tree.stat(to).catch(ignoring('ENOENT', 'ENOTDIR', 'EIO')));
+    const isTaken = enters && (await orElse(archive.tree.stat(to), ignoring('ENOENT', 'ENOTDIR', 'EIO')));
     const replaced = isTaken && (await recorder.keep(to));
     // A failure must not stop the rename. It is tried again afterwards, where it is reported.
     const arrival = kept && enters && (await announceArrival(archive, move, file, kept).catch(asNoAnswer));
@@ -113,7 +114,7 @@ export class Renamer {
   private async renameOrWithdraw(rename: () => Promise<void>, pending: PendingRecord | undefined): Promise<void> {
     await rename().catch(async (error: unknown) => {
       // After EIO the rename may yet have been made.
-      if (pending && !hasCode(error, 'EIO')) await this.archive.tree.unlink(pending.pendingAt).catch(asNoAnswer);
+      if (pending && !hasCode(error, 'EIO')) await orElse(this.archive.tree.unlink(pending.pendingAt), asNoAnswer);
       throw error;
     });
   }

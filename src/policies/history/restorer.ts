@@ -1,3 +1,4 @@
+import { orElse } from '../../base/awaitable';
 import { FsError, ignoring } from '../../base/errors';
 import { isDirectory, typeOf } from '../../base/files/attributes';
 import { isInHistory } from '../../base/files/history-paths';
@@ -70,7 +71,7 @@ export class Restorer {
 
   private async demandReplace(path: Path): Promise<void> {
     if (isInHistory(path)) throw new FsError('EINVAL', 'that folder is reserved');
-    if (isDirectory(await this.archive.tree.stat(path).catch(ignoring('ENOENT', 'EIO')))) throw new FsError('EISDIR');
+    if (isDirectory(await orElse(this.archive.tree.stat(path), ignoring('ENOENT', 'EIO')))) throw new FsError('EISDIR');
     await this.versions.rights.demandReplace(path);
   }
 
@@ -119,7 +120,7 @@ export class Restorer {
    */
   private async replace(path: Path, chosen: LiveFile, otherParents: readonly VersionId[] | undefined): Promise<void> {
     const { archive, recorder, cleaner } = this;
-    const old = await archive.tree.stat(path).catch(ignoring('ENOENT', 'EIO'));
+    const old = await orElse(archive.tree.stat(path), ignoring('ENOENT', 'EIO'));
     const isFile = old !== undefined && typeOf(old.mode) === 'file';
     const { mode, uid, gid } = isFile ? old : { ...chosen.attributes, ...this.versions.rights.caller };
     const attributes = { size: chosen.attributes.size, mode, uid, gid, mtimeNs: 0n };

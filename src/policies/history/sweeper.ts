@@ -1,3 +1,4 @@
+import { orElse } from '../../base/awaitable';
 import { msOf, Pacer, type Timer } from '../../base/clock';
 import { ignoring, messageOf } from '../../base/errors';
 import { HISTORY_FILES, HISTORY_MOVES } from '../../base/files/history-paths';
@@ -98,7 +99,7 @@ export class HistorySweeper {
     if (leadsNowhere) return archive.remove(join(folder, recordName(only)));
     if (only ?? ledger.children[0] ?? ledger.partials[0]) return;
     if (mayBeShortened(folder)) await archive.remove(join(folder, REST_NAME));
-    await archive.tree.rmdir(folder).catch(ignoring('ENOTEMPTY', 'EEXIST'));
+    await orElse(archive.tree.rmdir(folder), ignoring('ENOTEMPTY', 'EEXIST'));
   }
 
   private async removeAbandoned(folder: Path, { partials }: VersionLedger): Promise<void> {

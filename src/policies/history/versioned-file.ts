@@ -1,3 +1,4 @@
+import type { Awaitable } from '../../base/awaitable';
 import { FsError } from '../../base/errors';
 import {
   type AccessMode,
@@ -78,28 +79,28 @@ export class VersionedFile implements OpenFile {
     return this.file.reopen?.(access);
   }
 
-  read(offset: number, length: number): Promise<Uint8Array> {
+  read(offset: number, length: number): Awaitable<Uint8Array> {
     return this.access === 'write' ? Promise.reject(new FsError('EBADF')) : this.file.read(offset, length);
   }
 
-  write(data: Uint8Array, offset: number | 'end'): Promise<void> {
+  write(data: Uint8Array, offset: number | 'end'): Awaitable<void> {
     return this.writing(() => this.file.write(data, offset));
   }
 
-  writeThrough(data: Uint8Array, offset: number, sync: SyncMode): Promise<Attributes> {
+  writeThrough(data: Uint8Array, offset: number, sync: SyncMode): Awaitable<Attributes> {
     this.isSynced ||= sync !== 'none';
     return this.writing(() => writeThrough(this.file, data, offset, sync));
   }
 
-  writeMasked(data: Uint8Array, offset: number, mask: ByteMask): Promise<void> {
+  async writeMasked(data: Uint8Array, offset: number, mask: ByteMask): Promise<void> {
     return this.writing(() => this.file.writeMasked(data, offset, mask));
   }
 
-  allocate(offset: number, length: number, mode: number): Promise<void> {
+  async allocate(offset: number, length: number, mode: number): Promise<void> {
     return this.writing(() => this.file.allocate(offset, length, mode));
   }
 
-  copyFrom(source: OpenFile, offset: number, length: number): Promise<number> {
+  async copyFrom(source: OpenFile, offset: number, length: number): Promise<number> {
     return this.writing(() => this.file.copyFrom(source, offset, length));
   }
 
@@ -122,7 +123,7 @@ export class VersionedFile implements OpenFile {
     return this.changing(work);
   }
 
-  flush(): Promise<void> {
+  flush(): Awaitable<void> {
     this.isInMidChange = false;
     return this.file.flush();
   }
@@ -132,7 +133,7 @@ export class VersionedFile implements OpenFile {
     return this.file.sync(dataOnly);
   }
 
-  stat(): Promise<CacheableAttributes> {
+  stat(): Awaitable<CacheableAttributes> {
     return this.file.stat();
   }
 
@@ -186,7 +187,7 @@ export class VersionedFile implements OpenFile {
     return this.writers.get(this.attributes.ino) ?? new Set();
   }
 
-  private writing<T>(work: () => Promise<T>): Promise<T> {
+  private writing<T>(work: () => Awaitable<T>): Awaitable<T> {
     if (this.access === 'read') return work();
     return this.changing(() => {
       this.hasWritten = this.isInMidChange = true;
@@ -194,7 +195,7 @@ export class VersionedFile implements OpenFile {
     });
   }
 
-  private async changing<T>(work: () => Promise<T>): Promise<T> {
+  private async changing<T>(work: () => Awaitable<T>): Promise<T> {
     if (this.closed) throw new FsError('EBADF');
     await (this.preparing ??= this.keepAhead());
     const { clock } = this.context;

@@ -1,3 +1,4 @@
+import type { Awaitable } from '../../base/awaitable';
 import { hasCode, ignoring } from '../../base/errors';
 import type { AttributeChanges, Attributes, Identity } from '../../base/files/attributes';
 import type { Expectations } from '../../base/files/expected';
@@ -37,7 +38,7 @@ export class VersionedTree implements Partial<FileSystem> {
     this.tops = historyPolicies(context.config).map(({ path }) => path);
   }
 
-  open(path: Path, options: OpenOptions): Promise<OpenFile> {
+  open(path: Path, options: OpenOptions): Awaitable<OpenFile> {
     const plain = () => this.tree.open(path, options);
     const versioned = () => this.openVersioned(path, options);
     const onlyReads = options.access === 'read' && !options.create && !options.truncate;
@@ -45,11 +46,11 @@ export class VersionedTree implements Partial<FileSystem> {
   }
 
   /** Versions are made around an open file's writes. */
-  writeAt(path: Path, file: Identity, write: SingleWrite): Promise<WriteResult | undefined> {
-    return this.hasHistory(path) ? Promise.resolve(undefined) : this.tree.writeAt(path, file, write);
+  writeAt(path: Path, file: Identity, write: SingleWrite): Awaitable<WriteResult | undefined> {
+    return this.hasHistory(path) ? undefined : this.tree.writeAt(path, file, write);
   }
 
-  unlink(path: Path, expected?: Expectations): Promise<void> {
+  unlink(path: Path, expected?: Expectations): Awaitable<void> {
     const plain = () => this.tree.unlink(path, expected);
     const remove = async () => {
       const kept = await this.recorder.keep(path);
@@ -60,20 +61,20 @@ export class VersionedTree implements Partial<FileSystem> {
     return this.choose(this.hasHistory(path), plain, () => this.recorder.pathLocks.holding(path, remove));
   }
 
-  rename(from: Path, to: Path, replace: boolean, expected?: Expectations): Promise<void> {
+  rename(from: Path, to: Path, replace: boolean, expected?: Expectations): Awaitable<void> {
     const plain = () => this.tree.rename(from, to, replace, expected);
     const touchesHistory = (path: Path) => this.hasHistory(path) || this.tops.some((top) => isWithin(top, path));
     const applies = (touchesHistory(from) || touchesHistory(to)) && !isInHistory(from) && !isInHistory(to);
-    return this.choose(applies, plain, () => this.renamer.rename({ from, to }, plain));
+    return this.choose(applies, plain, () => this.renamer.rename({ from, to }, async () => plain()));
   }
 
-  link(from: Path, to: Path, expected?: Expectations): Promise<Attributes> {
+  async link(from: Path, to: Path, expected?: Expectations): Promise<Attributes> {
     const plain = () => this.tree.link(from, to, expected);
     const versioned = () => this.recorder.pathLocks.holding(to, () => this.recording(to, plain));
     return this.choose(this.hasHistory(to), plain, versioned);
   }
 
-  setAttributes(path: Path, changes: AttributeChanges, expected?: Expectations): Promise<Attributes> {
+  async setAttributes(path: Path, changes: AttributeChanges, expected?: Expectations): Promise<Attributes> {
     const { size, mtimeNs } = changes;
     const plain = () => this.tree.setAttributes(path, changes, expected);
     if (size === undefined && mtimeNs === undefined) return plain();
@@ -85,7 +86,7 @@ export class VersionedTree implements Partial<FileSystem> {
     return retentionAt(this.context.config, path) !== undefined && !isInHistory(path);
   }
 
-  private choose<T>(applies: boolean, plain: () => Promise<T>, versioned: () => Promise<T>): Promise<T> {
+  private choose<T>(applies: boolean, plain: () => Awaitable<T>, versioned: () => Awaitable<T>): Awaitable<T> {
     return applies ? this.recorder.isUsable().then((isUsable) => (isUsable ? versioned() : plain())) : plain();
   }
 

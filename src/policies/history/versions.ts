@@ -1,3 +1,4 @@
+import { orElse } from '../../base/awaitable';
 import { msOf, sleep } from '../../base/clock';
 import { FsError, ignoring } from '../../base/errors';
 import { type Attributes, isDirectory } from '../../base/files/attributes';
@@ -55,7 +56,7 @@ export class Versions {
     const listed: Version[] = [];
     for (const { record, parents, path: at } of versions) {
       const { id, size, node } = record;
-      const stored = await archive.tree.stat(recordPath(at, record)).catch(ignoring('ENOENT'));
+      const stored = await orElse(archive.tree.stat(recordPath(at, record)), ignoring('ENOENT'));
       if (!stored) continue;
       const role = id === current ? 'current' : ledger.unresolved.has(id) ? 'unresolved' : 'old';
       const time = new Date(record.timeMs).toISOString();

@@ -62,7 +62,7 @@ export class LostNodeNames {
     };
     // Under the lock, since a change that is under way may yet succeed.
     const worthy = latest.slice(0, MAX_DIRECTORIES).filter(isWorthIt);
-    return worthy.map((directory) => directory.lock.writing(() => remember(directory)));
+    return worthy.map(async (directory) => directory.lock.writing(() => remember(directory)));
   }
 
   /** Adds the lost nodes' names to a directory whose other parts have all been read. */

@@ -1,3 +1,4 @@
+import { type Awaitable, orElse } from '../../base/awaitable';
 import { FsError, ignoring } from '../../base/errors';
 import { conflictName } from '../../base/files/conflict-name';
 import { ReadWriteLock } from '../../base/locks';
@@ -32,7 +33,7 @@ export interface NameObserver {
   /** The name has been hidden by a change that will be noted as its removal. */
   noteHidden(path: Path): void;
   /** The names that `work` passes to `note` have changed on the disk, but need not be reported. */
-  changing<T>(directory: Path, work: (note: (name: Name) => void) => Promise<T>): Promise<T>;
+  changing<T>(directory: Path, work: (note: (name: Name) => void) => Awaitable<T>): Awaitable<T>;
 }
 
 /** What the home knows of the files that are open at this node. */
@@ -76,15 +77,15 @@ export class Disk {
   }
 
   withReadLock<T>(work: () => T | Promise<T>): Promise<T> {
-    return this.lock.reading(work);
+    return Promise.resolve(this.lock.reading(work));
   }
 
   withWriteLock<T>(work: () => T | Promise<T>): Promise<T> {
-    return this.lock.writing(work).finally(() => this.journal.flush());
+    return Promise.resolve(this.lock.writing(work)).finally(() => this.journal.flush());
   }
 
   /** Runs `work`, which makes or removes each of `paths` once, as the name of a hidden copy or a mirror. */
-  changingHidden<T>([path, ...others]: readonly Path[], work: () => Promise<T>): Promise<T> {
+  async changingHidden<T>([path, ...others]: readonly Path[], work: () => Awaitable<T>): Promise<T> {
     if (path === undefined || !this.observer) return work();
     return this.observer.changing(parentOf(path), async (note) => {
       const result = await this.changingHidden(others, work);
@@ -154,7 +155,7 @@ export class Disk {
     const ifUnknown = isUsersFile(copy.holderAt(this.context.rpc.self));
     // Closing waits for the calls on the disk, and an `fsync` can take minutes.
     if (isToGo && !(await succeedsWithinLease(this.context, this.handles.revokeAll(copy.ino)))) return ifUnknown;
-    await copy.sendingFrom?.close().catch(() => undefined);
+    await orElse(copy.sendingFrom?.close(), () => undefined);
     await this.reads.get(copy)?.finished();
     await this.closeFileOf(copy);
     const use = await useOf(this.store, this.context.clock, path, stat);
@@ -290,7 +291,7 @@ export class Disk {
   async closeFileOf(copy: Copy): Promise<void> {
     const { file } = copy;
     copy.file = undefined;
-    await file?.close().catch(() => undefined);
+    await orElse(file?.close(), () => undefined);
   }
 
   /** Shows the directory and those above as this node's own, and moves its change time so its manager rereads it. */
@@ -346,7 +347,7 @@ export class Disk {
   }
 
   private async notePark(copy: Copy, link: CopyLink): Promise<void> {
-    const held = await this.store.open(storedPathOf(link), 'read').catch(() => undefined);
+    const held = await orElse(this.store.open(storedPathOf(link), 'read'), () => undefined);
     this.parked.set(link, { copy, held });
   }
 
@@ -354,7 +355,7 @@ export class Disk {
   private async endPark(link: CopyLink): Promise<boolean> {
     const parked = this.parked.get(link);
     this.parked.delete(link);
-    await parked?.held?.close().catch(() => undefined);
+    await orElse(parked?.held?.close(), () => undefined);
     return parked !== undefined;
   }
 

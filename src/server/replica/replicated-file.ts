@@ -1,3 +1,4 @@
+import { andThen, type Awaitable, orElse, trying } from '../../base/awaitable';
 import { FsError, ignoring } from '../../base/errors';
 import { type AccessMode, type AttributeChanges, MAX_IO_BYTES, type Rights } from '../../base/files/attributes';
 import type { ByteLock, LockFamily } from '../../base/files/held-locks';
@@ -47,18 +48,22 @@ export class ReplicatedFile implements StoreFile {
     if (this.isClosed) throw new FsError('ESTALE', 'the file has another primary');
   }
 
-  async stat(): Promise<LocalStat> {
-    this.checkOpen();
-    const stat = (this.local = await this.file.stat());
-    this.rightsAtOpen ??= stat;
-    const { copy } = this;
-    if (!copy) return (this.unreadStat = this.disk.catalog.renumbered(stat));
-    await this.peers.ensureLease(copy);
-    return (this.unreadStat = copy.describe(stat));
+  stat(): Awaitable<LocalStat> {
+    const examining = trying(() => {
+      this.checkOpen();
+      return this.file.stat();
+    });
+    return andThen(examining, (stat) => {
+      this.local = stat;
+      this.rightsAtOpen ??= stat;
+      const { copy } = this;
+      if (!copy) return (this.unreadStat = this.disk.catalog.renumbered(stat));
+      return andThen(this.peers.ensureLease(copy), () => (this.unreadStat = copy.describe(stat)));
+    });
   }
 
   /** Unlike `stat`, it never waits for the other holders. */
-  rights(): Promise<Rights> {
+  rights(): Awaitable<Rights> {
     return this.file.stat();
   }
 
@@ -83,20 +88,20 @@ export class ReplicatedFile implements StoreFile {
     return copy;
   }
 
-  read(buffer: Uint8Array, offset: number): Promise<number> {
+  read(buffer: Uint8Array, offset: number): Awaitable<number> {
     return this.confirmed(this.file.read(buffer, offset));
   }
 
-  seek(offset: number, target: 'data' | 'hole'): Promise<number> {
+  seek(offset: number, target: 'data' | 'hole'): Awaitable<number> {
     return this.confirmed(this.file.seek(offset, target));
   }
 
-  write(data: Uint8Array, at: number | 'end', operation = 0): Promise<void> {
+  write(data: Uint8Array, at: number | 'end', operation = 0): Awaitable<void> {
     const { copy, file } = this;
     if (!copy) return file.write(data, at);
     return this.change(copy, operation, async ({ size }) => {
       const offset = at === 'end' ? size : at;
-      await file.write(data, at).catch((error: unknown) => this.undoWrite(copy, offset, size, error));
+      await orElse(file.write(data, at), (error: unknown) => this.undoWrite(copy, offset, size, error));
       return { offset, data };
     });
   }
@@ -185,9 +190,9 @@ export class ReplicatedFile implements StoreFile {
     return this.file.redirectTo(other);
   }
 
-  close(): Promise<void> {
+  close(): Awaitable<void> {
     this.isClosed = true;
-    if (this.isBorrowed) return Promise.resolve();
+    if (this.isBorrowed) return;
     return this.changes ? this.changes.finished().then(() => this.file.close()) : this.file.close();
   }
 
@@ -211,12 +216,8 @@ export class ReplicatedFile implements StoreFile {
     throw error;
   }
 
-  private confirmed<T>(work: Promise<T>): Promise<T> {
+  private confirmed<T>(work: Awaitable<T>): Awaitable<T> {
     const { copy } = this;
-    if (!copy) return work;
-    return work.then(async (result) => {
-      await this.peers.ensureLease(copy);
-      return result;
-    });
+    return copy ? andThen(work, (result) => andThen(this.peers.ensureLease(copy), () => result)) : work;
   }
 }

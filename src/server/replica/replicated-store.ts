@@ -1,3 +1,4 @@
+import { andThen, type Awaitable } from '../../base/awaitable';
 import { FsError } from '../../base/errors';
 import type { AccessMode, AttributeChanges, Attributes, NewFile, Space, XattrMode } from '../../base/files/attributes';
 import { isDirectory, typeOf } from '../../base/files/attributes';
@@ -59,12 +60,13 @@ export class ReplicatedStore implements Store {
     this.isConfigured = asksForReplicas(config);
   }
 
-  lstat(path: Path): Promise<LocalStat | undefined> {
+  lstat(path: Path): Awaitable<LocalStat | undefined> {
     return this.isPlain(path) ? this.store.lstat(path) : this.look(path).then(({ stat }) => stat);
   }
 
-  async open(path: Path, access: AccessMode): Promise<ReplicatedFile> {
-    return this.wrap(await this.reading(path, () => this.store.open(path, access)));
+  open(path: Path, access: AccessMode): Awaitable<ReplicatedFile> {
+    const opening = this.reading(path, () => this.store.open(path, access));
+    return andThen(opening, (file) => this.wrap(file));
   }
 
   /** For a process that had the file open at its last primary, which checked its rights. So the mode is ignored. */
@@ -77,8 +79,12 @@ export class ReplicatedStore implements Store {
     });
   }
 
-  async create(path: Path, file: NewFile, access: AccessMode, operation = 0): Promise<ReplicatedFile> {
-    if (this.isPlain(path)) return this.wrap(await this.store.create(path, file, access));
+  create(path: Path, file: NewFile, access: AccessMode, operation = 0): Awaitable<ReplicatedFile> {
+    if (!this.isPlain(path)) return this.createShown(path, file, access, operation);
+    return andThen(this.store.create(path, file, access), (made) => this.wrap(made));
+  }
+
+  private async createShown(path: Path, file: NewFile, access: AccessMode, operation: number): Promise<ReplicatedFile> {
     let made: StoreFile | undefined;
     let stat: LocalStat | undefined;
     await this.makeFile(path, file, operation, async () => {
@@ -88,9 +94,12 @@ export class ReplicatedStore implements Store {
     return this.wrap(made as StoreFile, false, stat);
   }
 
-  async make(path: Path, file: NewFile, operation = 0): Promise<LocalStat> {
-    if (this.isPlain(path)) return this.store.make(path, file);
-    const makeHere = () => this.store.make(path, file);
+  make(path: Path, file: NewFile, operation = 0): Awaitable<LocalStat> {
+    return this.isPlain(path) ? this.store.make(path, file) : this.makeShown(path, file, operation);
+  }
+
+  private async makeShown(path: Path, file: NewFile, operation: number): Promise<LocalStat> {
+    const makeHere = async () => this.store.make(path, file);
     if (typeOf(file.mode) !== 'directory') await this.makeFile(path, file, operation, makeHere);
     else await this.makeDirectory(path, { file }, operation, makeHere);
     return (await this.find(path)).stat;
@@ -116,8 +125,13 @@ export class ReplicatedStore implements Store {
     await this.replicateIfWanted(to, from);
   }
 
-  async rename(from: Path, to: Path, replace: boolean, operation = 0): Promise<void> {
-    if (this.isPlain(from, to)) return this.store.rename(from, to, replace);
+  rename(from: Path, to: Path, replace: boolean, operation = 0): Awaitable<void> {
+    return this.isPlain(from, to)
+      ? this.store.rename(from, to, replace)
+      : this.renameShown(from, to, replace, operation);
+  }
+
+  private async renameShown(from: Path, to: Path, replace: boolean, operation: number): Promise<void> {
     const { disk, publisher } = this;
     const [source, target] = [await this.find(from), await this.look(to)];
     if (isReserved(to)) throw reservedName();
@@ -140,32 +154,37 @@ export class ReplicatedStore implements Store {
     await this.replicateIfWanted(to);
   }
 
-  async unlink(path: Path, operation = 0): Promise<void> {
-    if (this.isPlain(path)) return this.store.unlink(path);
+  unlink(path: Path, operation = 0): Awaitable<void> {
+    return this.isPlain(path) ? this.store.unlink(path) : this.unlinkShown(path, operation);
+  }
+
+  private async unlinkShown(path: Path, operation: number): Promise<void> {
     const { copy, stat } = await this.find(path);
     if (copy) await this.mirror.dropIfOverwritten(copy, stat, 'set-aside');
     const link = copy?.linkAt(path);
-    const unlinkHere = () => this.store.unlink(path);
+    const unlinkHere = async () => this.store.unlink(path);
     if (copy && link) return this.names.rename({ removed: { copy, link, isReplaced: false } }, operation, unlinkHere);
     await this.disk.withWriteLock(() => unlinkHere().then(() => this.disk.refill(path)));
   }
 
+  rmdir(path: Path, operation = 0): Awaitable<void> {
+    const removing = this.isPlain(path) ? this.store.rmdir(path) : this.rmdirShown(path, operation);
+    return andThen(removing, () => this.publisher.noteRemoved(path));
+  }
+
   /** A directory that is also a mirror for other nodes is only hidden, until they remove theirs. */
-  async rmdir(path: Path, operation = 0): Promise<void> {
-    const { disk, publisher } = this;
-    if (this.isPlain(path)) await this.store.rmdir(path);
-    else {
-      await this.find(path);
-      const folder = disk.catalog.folderAt(path);
-      if (folder?.primaries.length && !(await this.isEmpty(path))) throw new FsError('ENOTEMPTY');
-      await disk.withWriteLock(async () => {
-        if (!folder?.primaries.length) await this.store.rmdir(path);
-        if (folder) disk.hide(folder);
-      });
-      if (folder) await this.folders.withdraw(folder, operation, false).finally(() => (folder.isPending = false));
-      if (folder) await disk.withWriteLock(() => disk.dropIfUnused(folder));
-    }
-    publisher.noteRemoved(path);
+  private async rmdirShown(path: Path, operation: number): Promise<void> {
+    const { disk } = this;
+    await this.find(path);
+    const folder = disk.catalog.folderAt(path);
+    if (folder?.primaries.length && !(await this.isEmpty(path))) throw new FsError('ENOTEMPTY');
+    await disk.withWriteLock(async () => {
+      if (!folder?.primaries.length) await this.store.rmdir(path);
+      if (folder) disk.hide(folder);
+    });
+    if (!folder) return;
+    await this.folders.withdraw(folder, operation, false).finally(() => (folder.isPending = false));
+    await disk.withWriteLock(() => disk.dropIfUnused(folder));
   }
 
   setAttributes(path: Path, changes: AttributeChanges, operation = 0): Promise<void> {
@@ -217,7 +236,7 @@ export class ReplicatedStore implements Store {
     return this.store.space();
   }
 
-  close(): Promise<void> {
+  close(): Awaitable<void> {
     return this.store.close();
   }
 
@@ -284,11 +303,13 @@ export class ReplicatedStore implements Store {
   }
 
   /** Runs `work` on what is shown at `path`. */
-  private reading<T>(path: Path, work: () => Promise<T>): Promise<T> {
+  private reading<T>(path: Path, work: () => Promise<T>): Promise<T>;
+  private reading<T>(path: Path, work: () => Awaitable<T>): Awaitable<T>;
+  private reading<T>(path: Path, work: () => Awaitable<T>): Awaitable<T> {
     return this.isPlain(path) ? work() : this.readingShown(path, work);
   }
 
-  private async readingShown<T>(path: Path, work: () => Promise<T>): Promise<T> {
+  private async readingShown<T>(path: Path, work: () => Awaitable<T>): Promise<T> {
     const { disk, peers } = this;
     for (;;) {
       await peers.recovered();

@@ -1,3 +1,4 @@
+import type { Awaitable } from '../../base/awaitable';
 import { join, type Name, type Path, ROOT } from '../../base/path';
 import { type LocalEntries, statIfThere, type StoreDirectory } from '../../store/store';
 import type { Disk } from './disk';
@@ -37,7 +38,7 @@ export class ShownNames implements StoreDirectory {
     return shown;
   }
 
-  close(): Promise<void> {
+  close(): Awaitable<void> {
     return this.reader.close();
   }
 

@@ -229,7 +229,7 @@ describe('NFS over a file system that fails or stalls @slow', () => {
     const place = await newPlace(client);
     const { handle } = await client.ok('create', place);
     await other.ok('rename', { ...place, to: await newPlace(other) });
-    hooks.stat = (stat, path) => stat(path).catch(lost);
+    hooks.stat = (stat, path) => Promise.resolve(stat(path)).catch(lost);
     await client.stat(handle);
   });
 

@@ -122,7 +122,7 @@ describe('an NFS call whose file is replaced and put back @slow', () => {
         if (asked !== `${top}/mine/sub${path}`) return original(asked, ...rest);
         delete hooks[method];
         await swap();
-        return original(asked, ...rest).finally(swap);
+        return Promise.resolve(original(asked, ...rest)).finally(swap);
       };
       await call(client, { handle, file, link });
       assert.equal(hooks[method], undefined);

@@ -1,5 +1,6 @@
 import { Socket } from 'node:net';
 import { LRUCache } from 'lru-cache';
+import { type Awaitable, lastly, trying } from '../../../base/awaitable';
 import { sleep, succeedsWithin, systemClock as clock } from '../../../base/clock';
 import { KeyedMutex } from '../../../base/locks';
 import { namesOf, type Path, toBytes } from '../../../base/path';
@@ -124,13 +125,9 @@ export class DirectoryMover {
   }
 
   /** Runs `work`, which makes `change`. */
-  async during<T>(change: OwnChange, work: () => Promise<T>): Promise<T> {
+  during<T>(change: OwnChange, work: () => Awaitable<T>): Awaitable<T> {
     this.ownChanges.add(change);
-    try {
-      return await work();
-    } finally {
-      this.ownChanges.delete(change);
-    }
+    return lastly(trying(work), () => this.ownChanges.delete(change));
   }
 
   isLookupThread(threadId: number): boolean {

@@ -1,3 +1,4 @@
+import { andThen, type Awaitable, orElse, runSteps, type Steps, wait } from '../../../base/awaitable';
 import { succeedsWithin, systemClock } from '../../../base/clock';
 import { FsError, hasCode, ignoring } from '../../../base/errors';
 import { typeOf } from '../../../base/files/attributes';
@@ -22,11 +23,10 @@ const INVALIDATION_WAIT_MS = 20;
 
 const NOT_THERE = ['ENOENT', 'ENOTDIR', 'EIDRM'] as const;
 
-type Act<Where, T> = (where: Where, expected: readonly Expected[] | undefined) => Promise<T>;
+type Act<Where, T> = (where: Where, expected: readonly Expected[] | undefined) => Awaitable<T>;
 
 const MISS: Lookup = { attributes: undefined, ...UNCACHEABLE };
 
-const ignoreAbsent = ignoring('ENOENT');
 const ignoreMissing = ignoring('ENOENT', 'ENOTDIR');
 
 function keepsMoving(): FsError {
@@ -47,21 +47,25 @@ export class InodeResolver {
   ) {}
 
   /** Acts on a directory's path, wherever it moves meanwhile. A change must pass `expected` on. */
-  inDirectory<T>(directory: Inode, act: Act<Path, T>): Promise<T> {
+  inDirectory<T>(directory: Inode, act: Act<Path, T>): Awaitable<T> {
     return this.inDirectories([directory], (paths, expected) => act(paths[0] as Path, expected));
   }
 
-  async inDirectories<T>(directories: readonly Inode[], act: Act<readonly Path[], T>): Promise<T> {
+  inDirectories<T>(directories: readonly Inode[], act: Act<readonly Path[], T>): Awaitable<T> {
+    return runSteps(this.actInDirectories(directories, act));
+  }
+
+  private *actInDirectories<T>(directories: readonly Inode[], act: Act<readonly Path[], T>): Steps<T> {
     let paths = directories.map((directory) => this.inodes.pathOf(directory));
     for (let moves = 0, misses = 0; moves < MAX_MOVES; moves++) {
       const { movesHeard } = this;
       try {
         if (!paths.every((path) => path !== undefined)) throw new FsError('ENOENT');
-        return await act(paths, this.expected(directories, paths, misses));
+        return yield* wait(act(paths, this.expected(directories, paths, misses)));
       } catch (error) {
         if (!hasCode(error, ...NOT_THERE)) throw error;
         const tried = paths;
-        paths = await Promise.all(directories.map(async (directory) => (await this.find(directory))?.path));
+        paths = yield* wait(Promise.all(directories.map(async (directory) => (await this.find(directory))?.path)));
         if (paths.includes(undefined)) throw new FsError('ENOENT');
         misses = paths.every((path, index) => path === tried[index]) ? misses + 1 : 0;
         // It may have moved away and back.
@@ -87,16 +91,20 @@ export class InodeResolver {
   }
 
   /** A miss that cannot be cached may only mean that the directory has just moved, so the directory is checked then. */
-  async lookUp(directory: Inode, name: Name): Promise<Lookup> {
-    const look = async (path: Path) => {
+  lookUp(directory: Inode, name: Name): Awaitable<Lookup> {
+    const look = (path: Path) => {
       const { movesHeard } = this;
-      const lookup = await this.fileSystem.lookup(join(path, name));
-      if (lookup.attributes || directory === this.inodes.root) return lookup;
-      const isInPlace = lookup.hasDirectory === true && movesHeard === this.movesHeard;
-      if (isInPlace || lookup.nameUntilMs > systemClock.nowMs()) return lookup;
-      throw new FsError('ENOENT');
+      return andThen(this.fileSystem.lookup(join(path, name)), (lookup) => {
+        if (lookup.attributes || directory === this.inodes.root) return lookup;
+        const isInPlace = lookup.hasDirectory === true && movesHeard === this.movesHeard;
+        if (isInPlace || lookup.nameUntilMs > systemClock.nowMs()) return lookup;
+        throw new FsError('ENOENT');
+      });
     };
-    return (await this.inDirectory(directory, look).catch(ignoreAbsent)) ?? MISS;
+    return orElse(this.inDirectory(directory, look), (error) => {
+      if (!hasCode(error, 'ENOENT')) throw error;
+      return MISS;
+    });
   }
 
   /**
@@ -125,19 +133,23 @@ export class InodeResolver {
    * @param threadId For a request about the file itself.
    * @throws ESTALE if that thread may have reached it by a name that is no longer its own.
    */
-  async find(inode: Inode, threadId?: number): Promise<ResolvedInode | undefined> {
-    if (inode === this.inodes.root) return found(ROOT, await this.fileSystem.lookup(ROOT));
+  find(inode: Inode, threadId?: number): Awaitable<ResolvedInode | undefined> {
+    return runSteps(this.findByLinks(inode, threadId));
+  }
+
+  private *findByLinks(inode: Inode, threadId?: number): Steps<ResolvedInode | undefined> {
+    if (inode === this.inodes.root) return found(ROOT, yield* wait(this.fileSystem.lookup(ROOT)));
     for (let link = inode.links.at(-1), moves = 0; link; link = inode.links.at(-1)) {
       if (moves++ > MAX_MOVES + inode.attributes.nlink) throw keepsMoving();
       const { changes } = this.cache;
       const path = this.inodes.pathOfLink(link);
-      const lookup = path && (await this.fileSystem.lookup(path).catch(ignoreMissing));
+      const lookup = path && (yield* wait(orElse(this.fileSystem.lookup(path), ignoreMissing)));
       if (path && lookup && inode.is(lookup.attributes)) {
         this.cache.confirm(link, lookup.nameUntilMs, changes);
         return found(path, lookup);
       }
       // The name may be right, in a directory that has moved.
-      const hasParent = link.parent === this.inodes.root || (await this.find(link.parent)) !== undefined;
+      const hasParent = link.parent === this.inodes.root || (yield* wait(this.find(link.parent))) !== undefined;
       if (!hasParent || path === this.inodes.pathOfLink(link)) this.inodes.unbind(link);
     }
     if (threadId !== undefined && this.cache.isDoubted(inode)) this.retries.retryForFile(threadId, inode);
@@ -152,7 +164,11 @@ export class InodeResolver {
   }
 
   /** Resolves once each name in `directory` that is being invalidated is either gone from the kernel or still right. */
-  async checkWithdrawn(directory: Inode): Promise<void> {
+  checkWithdrawn(directory: Inode): Promise<void> | undefined {
+    return this.cache.withdrawnFrom(directory) && this.awaitWithdrawals(directory);
+  }
+
+  private async awaitWithdrawals(directory: Inode): Promise<void> {
     const withdrawals = [...(this.cache.withdrawnFrom(directory) ?? [])];
     const doubted = withdrawals.filter(([link]) => this.cache.isDoubted(link.inode));
     // There may be thousands, which are invalidated sooner than they are looked up.
@@ -184,7 +200,7 @@ export class InodeResolver {
   private async isHarmless(link: InodeLink): Promise<boolean> {
     const { inode } = link;
     const path = this.inodes.pathOfLink(link);
-    const lookup = path && (await this.fileSystem.lookup(path).catch(() => undefined));
+    const lookup = path && (await orElse(this.fileSystem.lookup(path), () => undefined));
     if (!this.cache.isDoubted(inode)) return inode.is(lookup?.attributes);
     return !lookup?.attributes || typeOf(lookup.attributes.mode) === inode.type;
   }
@@ -208,7 +224,7 @@ export class InodeResolver {
     let above = ROOT;
     const names = namesOf(path);
     const lookups = await Promise.all(
-      names.map((name) => this.fileSystem.lookup((above = join(above, name))).catch(ignoreMissing)),
+      names.map(async (name) => orElse(this.fileSystem.lookup((above = join(above, name))), ignoreMissing)),
     );
     const last = lookups.at(-1);
     if (!last || !inode.is(last.attributes) || !lookups.every((lookup) => lookup?.attributes)) return undefined;

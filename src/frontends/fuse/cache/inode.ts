@@ -1,4 +1,5 @@
 // What this process knows of a file that the kernel holds: its names, its dentries, its pages and its open handles.
+import { type Awaitable, lastly, trying } from '../../../base/awaitable';
 import { FsError } from '../../../base/errors';
 import {
   type AccessMode,
@@ -65,18 +66,17 @@ export class CachedPages {
     this.leastSize = Math.min(this.leastSize, size);
   }
 
-  async transfer<T>(work: Promise<T>, isWrite = false): Promise<T> {
+  transfer<T>(work: Awaitable<T>, isWrite = false): Awaitable<T> {
     this.isEmpty = false;
-    this.transfers.add(work);
-    this.writes += Number(isWrite);
     this.onTransfer?.();
     if (isWrite) this.onWrite?.();
-    try {
-      return await work;
-    } finally {
+    if (!(work instanceof Promise)) return work;
+    this.transfers.add(work);
+    this.writes += Number(isWrite);
+    return work.finally(() => {
       this.transfers.delete(work);
       this.writes -= Number(isWrite);
-    }
+    });
   }
 }
 
@@ -94,18 +94,17 @@ export class SharedFile {
     return this;
   }
 
-  release(): Promise<void> {
-    return --this.users === 0 ? this.file.close() : Promise.resolve();
+  release(): Awaitable<void> {
+    return --this.users === 0 ? this.file.close() : undefined;
   }
 
   /** For a request that does not name a handle, and so does not keep the kernel from closing it. */
-  async borrow<T>(use: (file: OpenFile) => Promise<T>): Promise<T> {
+  borrow<T>(use: (file: OpenFile) => Awaitable<T>): Awaitable<T> {
     this.users++;
-    try {
-      return await use(this.file);
-    } finally {
-      await this.release();
-    }
+    return lastly(
+      trying(() => use(this.file)),
+      () => this.release(),
+    );
   }
 
   /** The same file with `access`, for one that has no name to open it by. */

@@ -4,6 +4,7 @@ import { constants } from 'node:os';
 import { sleep, succeedsWithin, systemClock as clock } from '../../../base/clock';
 import { type Attributes, SET_GID, SET_UID } from '../../../base/files/attributes';
 import type { Name, Path } from '../../../base/path';
+import { allOf } from '../../../base/tasks';
 import type { Validity, Watcher } from '../../../federal/file-system';
 import type { FuseDevice } from '../addon';
 import { NOTIFY } from '../protocol';
@@ -30,11 +31,6 @@ const NEW_RIGHTS_MS = 100;
 export const UNCACHEABLE: Validity = { nameUntilMs: 0, attributesUntilMs: 0 };
 
 type Wait = Promise<unknown> | undefined;
-
-function allOf(waits: Wait[]): Promise<void> | undefined {
-  const pending = waits.filter((wait) => wait !== undefined);
-  return pending.length === 0 ? undefined : Promise.all(pending).then(() => undefined);
-}
 
 function timeoutMs(untilMs: number, nowMs: number): number {
   const leftMs = untilMs - nowMs;

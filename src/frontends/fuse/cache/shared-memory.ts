@@ -1,4 +1,5 @@
 import { readFile } from 'node:fs/promises';
+import { orElse } from '../../../base/awaitable';
 import { asNoAnswer, FsError, hasCode } from '../../../base/errors';
 import type { Log } from '../../../base/log';
 import { type Path, toText } from '../../../base/path';
@@ -154,7 +155,7 @@ export class SharedMemoryGuard {
   private async reserveIfLmdb(handle: FuseHandle): Promise<void> {
     const path = this.inodes.pathOf(handle.inode)?.slice(0, -LMDB_LOCK_SUFFIX.length) as Path | undefined;
     if (path === undefined || path.endsWith('/')) return;
-    const database = await this.fileSystem.open(path, { access: 'read' }).catch(asNoAnswer);
+    const database = await orElse(this.fileSystem.open(path, { access: 'read' }), asNoAnswer);
     if (database && (await isLmdb(database).finally(() => database.close()))) await this.reserve(handle, 'EROFS');
   }
 }

@@ -1,3 +1,4 @@
+import { orElse } from '../../../base/awaitable';
 import { FsError, hasCode } from '../../../base/errors';
 import type { Bytes } from '../../../base/path';
 import type { Operation } from '../requests';
@@ -115,5 +116,5 @@ function isWithin(inode: Inode | undefined, directory: Inode): boolean {
 
 /** Nothing that was written through the file is lost here: whoever wrote has flushed it. */
 export function unpin({ file }: PinnedFile): void {
-  file?.release().catch(() => undefined);
+  void orElse(file?.release(), () => undefined);
 }

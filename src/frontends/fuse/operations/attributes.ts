@@ -1,3 +1,4 @@
+import { andThen, type Awaitable, type Steps, stepwise, wait } from '../../../base/awaitable';
 import { nsOf } from '../../../base/clock';
 import { FsError, ignoring } from '../../../base/errors';
 import { type AttributeChanges, type Attributes, PERMISSION_MASK } from '../../../base/files/attributes';
@@ -51,16 +52,22 @@ export function attributeHandlers(
   retries: StaleRetries,
 ) {
   /** The kernel names a handle only when it is about to read, seek or change the file. */
-  async function getAttributes(inode: Inode, handle: number | undefined, threadId: number): Promise<ReplyBody> {
+  const getAttributes = stepwise(function* (
+    inode: Inode,
+    handle: number | undefined,
+    threadId: number,
+  ): Steps<ReplyBody> {
     const { changes } = cache;
-    const { attributes, attributesUntilMs } = await examine(inode, threadId);
+    const { attributes, attributesUntilMs } = yield* wait(examine(inode, threadId));
     if (inode.type === 'directory') {
-      await resolver.checkWithdrawn(inode);
+      yield* wait(resolver.checkWithdrawn(inode));
     } else if (handle !== undefined) {
-      await (pages.wouldStayStale(inode, attributes) ? pages.renew(inode, attributes.version) : inode.pages?.dropping);
+      yield* wait(
+        pages.wouldStayStale(inode, attributes) ? pages.renew(inode, attributes.version) : inode.pages?.dropping,
+      );
     }
     return encodeAttributes(cache.attributesReply(inode, attributes, attributesUntilMs, changes));
-  }
+  });
 
   async function change(inode: Inode, changes: AttributeChanges, threadId: number): Promise<Attributes> {
     const handle = inode.findHandle(changes.size === undefined ? undefined : isWritable);
@@ -105,10 +112,13 @@ export function attributeHandlers(
   }
 
   /** A file that has gone keeps the attributes it had: the caller found it a moment ago, or is working in it. */
-  async function examine(inode: Inode, threadId: number): Promise<CacheableAttributes> {
+  function examine(inode: Inode, threadId: number): Awaitable<CacheableAttributes> {
     const held = inode.findHandle()?.shared ?? retries.pinnedFor(threadId, inode)?.file;
     if (held) return held.borrow((file) => file.stat());
-    return (await resolver.find(inode, threadId)) ?? { attributes: inode.attributes, attributesUntilMs: 0 };
+    return andThen(
+      resolver.find(inode, threadId),
+      (found) => found ?? { attributes: inode.attributes, attributesUntilMs: 0 },
+    );
   }
 
   /** Adds the clearing of set-ID bits, which the store's system does for a new owner but not for root's writes. */
@@ -126,8 +136,7 @@ export function attributeHandlers(
 
   return {
     getattr(handle, { nodeId, threadId }) {
-      const get = () => getAttributes(inodes.get(nodeId), handle, threadId);
-      return mover.checkAlias(nodeId, threadId)?.then(get) ?? get();
+      return andThen(mover.checkAlias(nodeId, threadId), () => getAttributes(inodes.get(nodeId), handle, threadId));
     },
 
     async setattr(request, caller) {

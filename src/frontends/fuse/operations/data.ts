@@ -1,3 +1,4 @@
+import { andThen, type Awaitable, type Steps, stepwise, wait } from '../../../base/awaitable';
 import { FsError } from '../../../base/errors';
 import { MAX_IO_BYTES } from '../../../base/files/attributes';
 import { endOf, runsOf } from '../../../base/files/byte-mask';
@@ -29,27 +30,25 @@ function extend({ inode: { pages } }: FuseHandle, end: number): void {
 export function dataHandlers(handles: HandleTable<FuseHandle>, cache: KernelCache, pages: PageCache, locks: Locks) {
   const { copies } = pages;
 
-  async function readPages(handle: FuseHandle, offset: number, length: number): Promise<ReplyBody> {
+  const readPages = stepwise(function* (handle: FuseHandle, offset: number, length: number): Steps<ReplyBody> {
     const { inode, shared } = handle;
-    const catchingUp = pages.catchUp(handle);
-    if (catchingUp) await catchingUp;
-    const room = copies.awaitRoom(inode.id);
-    if (room) await room;
-    const data = await shared.file.read(offset, length, true);
+    yield* wait(pages.catchUp(handle));
+    yield* wait(copies.awaitRoom(inode.id));
+    const data = yield* wait(shared.file.read(offset, length, true));
     copies.record(inode.id, offset, data, length);
     return data;
-  }
+  });
 
-  function writeThrough({ inode, shared }: FuseHandle, request: Arguments<'write'>, threadId: number): Promise<void> {
+  function writeThrough({ inode, shared }: FuseHandle, request: Arguments<'write'>, threadId: number): Awaitable<void> {
     const { data, offset, isDirect } = request;
     if (!pages.isShared(inode)) return shared.file.write(data, request.appends ? 'end' : offset);
-    const write = async () => {
-      const appends = request.appends || (await isAppending(threadId, !request.mayBeAsynchronous));
-      await shared.file.write(data, appends ? 'end' : offset);
+    const write = stepwise(function* () {
+      const appends = request.appends || (yield* wait(isAppending(threadId, !request.mayBeAsynchronous)));
+      yield* wait(shared.file.write(data, appends ? 'end' : offset));
       // The kernel keeps the written pages. It has put an append where it believed the end to be, and the other pages
       // would go stale unnoticed while the home takes this mount to have none.
       if (!isDirect && (appends || pages.isUnread(inode))) void pages.renew(inode, NaN);
-    };
+    });
     return write();
   }
 
@@ -63,13 +62,13 @@ export function dataHandlers(handles: HandleTable<FuseHandle>, cache: KernelCach
     copies.update(inode.id, offset, data);
   }
 
-  async function flushAndUnlock(handle: FuseHandle, owner: string): Promise<undefined> {
+  const flushAndUnlock = stepwise(function* (handle: FuseHandle, owner: string): Steps<void> {
     try {
-      await handle.shared.file.flush();
+      yield* wait(handle.shared.file.flush());
     } finally {
-      await locks.releaseOwner(handle, owner);
+      yield* wait(locks.releaseOwner(handle, owner));
     }
-  }
+  });
 
   async function killPrivileges({ inode, shared: { file } }: FuseHandle): Promise<void> {
     const mode = modeWithoutSetId((await file.stat()).attributes);
@@ -83,8 +82,7 @@ export function dataHandlers(handles: HandleTable<FuseHandle>, cache: KernelCach
       const handle = handles.get(id);
       const { inode } = handle;
       if (!isDirect && inode.pages) return inode.pages.transfer(readPages(handle, offset, length));
-      const read = () => handle.shared.file.read(offset, length, true);
-      return pages.catchUp(handle)?.then(read) ?? read();
+      return andThen(pages.catchUp(handle), () => handle.shared.file.read(offset, length, true));
     },
 
     async write(request, { threadId }) {
@@ -95,8 +93,7 @@ export function dataHandlers(handles: HandleTable<FuseHandle>, cache: KernelCach
       if (!isDirect && !isWriteBack) copies.record(inode.id, offset, data);
       const writing = isWriteBack ? writeBack(handle, offset, data) : writeThrough(handle, request, threadId);
       await (isDirect || !inode.pages ? writing : inode.pages.transfer(writing, true));
-      const room = isWriteBack ? undefined : copies.awaitRoom(inode.id);
-      if (room) await room;
+      if (!isWriteBack) await copies.awaitRoom(inode.id);
       extend(handle, offset + data.length);
       // The kernel follows a synchronous write with an fsync only if it went through its pages.
       if (sync && route === 'direct') await shared.file.sync(sync === 'data');

@@ -1,4 +1,5 @@
 import { constants } from 'node:os';
+import { andThen, type Awaitable, trying } from '../../../base/awaitable';
 import { allFinished } from '../../../base/tasks';
 import type { OpenFile } from '../../../federal/file-system';
 import type { FuseDevice } from '../addon';
@@ -34,7 +35,7 @@ export class HandleManager {
    * The descriptor of `file` in this node's store, if the kernel can do its I/O there.
    * @param inode Unless the file is new to the kernel.
    */
-  borrowDescriptor(file: OpenFile, inode?: Inode): Promise<number | undefined> | undefined {
+  borrowDescriptor(file: OpenFile, inode?: Inode): Awaitable<number | undefined> {
     return this.mayPassThrough && inode?.findHandle()?.backingId !== 0 ? file.passThrough() : undefined;
   }
 
@@ -79,19 +80,16 @@ export class HandleManager {
     });
   }
 
-  async release(id: number): Promise<undefined> {
+  release(id: number): Awaitable<undefined> {
     const handle = this.handles.take(id);
-    const closing = this.close(handle);
+    const closing = trying(() => this.close(handle));
+    if (!(closing instanceof Promise)) return undefined;
     this.releases.set(handle, closing);
-    try {
-      await closing;
-    } finally {
-      this.releases.delete(handle);
-    }
+    return closing.finally(() => this.releases.delete(handle)).then(() => undefined);
   }
 
   releaseAll(): Promise<PromiseSettledResult<undefined>[]> {
-    return Promise.allSettled(this.handles.ids().map((id) => this.release(id)));
+    return Promise.allSettled(this.handles.ids().map(async (id) => this.release(id)));
   }
 
   /** Resolves when the handles of this file that the kernel has released are closed. */
@@ -105,7 +103,7 @@ export class HandleManager {
     return this.releases.size > 0 && this.locks.hasAny(inode) ? this.awaitReleases(inode.attributes.ino) : undefined;
   }
 
-  private async close(handle: FuseHandle): Promise<void> {
+  private close(handle: FuseHandle): Awaitable<void> {
     const { inode } = handle;
     inode.handles?.delete(handle);
     if (isReadWrite(handle) && !inode.findHandle(isReadWrite)) this.pages.copies.end(inode.id);
@@ -114,8 +112,7 @@ export class HandleManager {
       this.pages.noteLastClose(inode);
       if (handle.backingId > 0) this.device.closeBacking(handle.backingId);
     }
-    await this.locks.releaseHandle(handle);
-    await handle.shared.release();
+    return andThen(this.locks.releaseHandle(handle), () => handle.shared.release());
   }
 
   private routeFor(inode: Inode, file: OpenFile, { access, appends, executes }: OpenFlags): FuseHandle['route'] {

@@ -1,5 +1,6 @@
 // This folder answers the kernel's requests. Each group of FUSE operations has a file, which gives its part of the table of
 // `Handlers`. This file has what those share.
+import type { Awaitable } from '../../../base/awaitable';
 import { FsError } from '../../../base/errors';
 import type { ReplyBody } from '../replies';
 import type { Arguments, Operation, RequestHeader } from '../requests';
@@ -10,7 +11,7 @@ export const NO_REPLY = Symbol('no reply');
 /** Routine failures are returned rather than thrown, which is cheaper. */
 export type HandlerResult = ReplyBody | FsError | typeof NO_REPLY;
 
-type Handler<Request> = (request: Request, header: RequestHeader) => HandlerResult | Promise<HandlerResult>;
+type Handler<Request> = (request: Request, header: RequestHeader) => Awaitable<HandlerResult> | Awaitable<void>;
 
 export type Handlers = { readonly [Kind in Operation]: Handler<Arguments<Kind>> };
 

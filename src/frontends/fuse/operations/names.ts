@@ -1,3 +1,4 @@
+import { andThen, type Awaitable, orElse, type Steps, stepwise, wait } from '../../../base/awaitable';
 import { FsError, hasCode, ignoring } from '../../../base/errors';
 import { type AccessMode, type Attributes, type NewFile, TYPE_BITS, typeOf } from '../../../base/files/attributes';
 import { isStickyFor } from '../../../base/files/permissions';
@@ -33,7 +34,7 @@ export function nameHandlers(
   let renamesEnded = 0;
 
   /** @returns `undefined` for a miss, which is too common to throw. */
-  async function lookUp(place: EntryName, threadId: number): Promise<EntryReply | undefined> {
+  const lookUp = stepwise(function* (place: EntryName, threadId: number): Steps<EntryReply | undefined> {
     const { name } = place;
     const parent = inodes.get(place.parentId);
     const checked = dentries.checkedAt(place);
@@ -46,12 +47,14 @@ export function nameHandlers(
         const endedBefore = renamesEnded;
         const before = inodes.pathOf(parent);
         const known = parent.children?.get(name);
-        const answer: Answer = await (isRetry ? findAndPin(parent, place, threadId) : resolver.lookUp(parent, name));
+        const answer: Answer = yield* wait(
+          isRetry ? findAndPin(parent, place, threadId) : resolver.lookUp(parent, name),
+        );
         const { attributes, pinned } = answer;
 
         // The kernel renews a name without any lock, so a rename through this mount may have overtaken the answer.
         if (renamesBegun > endedBefore && attempt < MAX_ATTEMPTS) {
-          if (!attributes) await resolver.find(parent);
+          if (!attributes) yield* wait(resolver.find(parent));
           if (inodes.pathOf(parent) !== before || parent.children?.get(name) !== known) {
             if (pinned) unpin(pinned);
             continue;
@@ -69,8 +72,8 @@ export function nameHandlers(
         }
         const directory = inodes.withIdentity(attributes);
         const arrival = directory && !mover.isLookupThread(threadId) ? mover.arrivalOf(directory) : undefined;
-        if (arrival && attempt < MAX_ATTEMPTS) await arrival;
-        else return (named = await nameDirectory(place, attributes, answer, changes, threadId));
+        if (arrival && attempt < MAX_ATTEMPTS) yield* wait(arrival);
+        else return (named = yield* wait(nameDirectory(place, attributes, answer, changes, threadId)));
       }
     } finally {
       // Given another node id, the kernel detaches the dentry that it was checking, even if that has been moved since.
@@ -78,15 +81,15 @@ export function nameHandlers(
         if (!(mover.isLookupThread(threadId) && mover.isWalkingTo(checked.inode))) void mover.move(checked.inode);
       }
     }
-  }
+  });
 
-  async function nameDirectory(
+  const nameDirectory = stepwise(function* (
     place: EntryName,
     attributes: Attributes,
     lookup: Lookup,
     changes: number,
     threadId: number,
-  ): Promise<EntryReply> {
+  ): Steps<EntryReply> {
     const parent = inodes.get(place.parentId);
     const directory = inodes.bind(parent, place.name, attributes).inode;
     retries.noteDirectory(threadId, directory, place);
@@ -105,9 +108,9 @@ export function nameHandlers(
       mover.aliasesGiven.set(threadId, { alias: dentry, moved: mover.move(directory) });
     }
     const named = cache.entryReply(parent, place.name, attributes, lookup, changes);
-    if (directory.hasAliases && !hadAliases) await cache.takeBackFrom(directory);
+    if (directory.hasAliases && !hadAliases) yield* wait(cache.takeBackFrom(directory));
     return nodeId === named.nodeId ? named : { ...named, nodeId };
-  }
+  });
 
   async function findAndPin(parent: Inode, place: EntryName, threadId: number): Promise<Answer> {
     for (;;) {
@@ -133,18 +136,24 @@ export function nameHandlers(
     return { ...UNCACHEABLE, attributes: shared.file.attributes, pinned: { file: shared } };
   }
 
-  async function make({ nodeId: parentId, uid, gid }: RequestHeader, name: Name, file: Omit<NewFile, 'uid' | 'gid'>) {
+  const make = stepwise(function* (
+    { nodeId: parentId, uid, gid }: RequestHeader,
+    name: Name,
+    file: Omit<NewFile, 'uid' | 'gid'>,
+  ) {
     const parent = inodes.get(parentId);
-    const attributes = await resolver.inDirectory(parent, (path, expected) =>
-      fileSystem.make(join(path, name), { ...file, uid, gid }, expected),
+    const attributes = yield* wait(
+      resolver.inDirectory(parent, (path, expected) =>
+        fileSystem.make(join(path, name), { ...file, uid, gid }, expected),
+      ),
     );
     const named = cache.entryReply(parent, name, attributes);
     const inode = inodes.get(named.nodeId);
     const place = { parentId, name };
     return encodeEntry(inode.type === 'directory' ? { ...named, nodeId: dentries.enter(inode, place).nodeId } : named);
-  }
+  });
 
-  async function rename(request: Arguments<'rename'>, header: RequestHeader): Promise<undefined> {
+  const rename = stepwise(function* (request: Arguments<'rename'>, header: RequestHeader): Steps<void> {
     const { name, newParent, newName, replace } = request;
     const from = { parentId: header.nodeId, name };
     const to = { parentId: newParent, name: newName };
@@ -152,8 +161,8 @@ export function nameHandlers(
     const link = parent.children?.get(name);
     const replaced = target.children?.get(newName);
     const [dentry, victim] = [dentries.at(from), dentries.at(to)];
-    await checkSticky(link, header.uid);
-    await checkSticky(replaced, header.uid);
+    yield* wait(checkSticky(link, header.uid));
+    yield* wait(checkSticky(replaced, header.uid));
     const renameInTree = () =>
       resolver.inDirectories([parent, target], (paths, expected) => {
         const [fromPath, toPath] = [join(paths[0] as Path, name), join(paths[1] as Path, newName)];
@@ -163,7 +172,7 @@ export function nameHandlers(
     let moved;
     renamesBegun++;
     try {
-      await renameInTree().catch((error: unknown) => fail(error, [from, to]));
+      yield* wait(orElse(renameInTree(), (error: unknown) => fail(error, [from, to])));
       inodes.remove(replaced);
       retireDentry(victim);
       if (dentry) dentries.rename(dentry, to);
@@ -171,8 +180,8 @@ export function nameHandlers(
     } finally {
       renamesEnded++;
     }
-    if (moved) await cache.moved(moved);
-  }
+    if (moved) yield* wait(cache.moved(moved));
+  });
 
   /**
    * After a directory's removal the kernel refuses every use of its node id. If another node had just put a different directory under
@@ -194,12 +203,14 @@ export function nameHandlers(
   }
 
   /** The kernel has applied the sticky bit, but perhaps to an owner that another node has changed since. */
-  async function checkSticky(link: InodeLink | undefined, uid: number): Promise<void> {
+  function checkSticky(link: InodeLink | undefined, uid: number): Awaitable<void> {
     if (!link?.inode.mayPassAsOwner(uid)) return;
     const { parent, name } = link;
     if (!isStickyFor(parent.attributes, uid)) return;
-    const file = await resolver.inDirectory(parent, (path) => fileSystem.stat(join(path, name)));
-    if (file.uid !== uid) throw new FsError('EPERM');
+    const examining = resolver.inDirectory(parent, (path) => fileSystem.stat(join(path, name)));
+    return andThen(examining, (file) => {
+      if (file.uid !== uid) throw new FsError('EPERM');
+    });
   }
 
   return {
@@ -209,10 +220,8 @@ export function nameHandlers(
     rename,
     rename2: rename,
 
-    async lookup(name, { nodeId, threadId }) {
-      const named = await lookUp({ parentId: nodeId, name }, threadId);
-      return named ? encodeEntry(named) : MISSING;
-    },
+    lookup: (name, { nodeId, threadId }) =>
+      andThen(lookUp({ parentId: nodeId, name }, threadId), (named) => (named ? encodeEntry(named) : MISSING)),
 
     forget(count, { nodeId }) {
       dentries.forget(nodeId, count);
@@ -236,25 +245,25 @@ export function nameHandlers(
       return resolver.failAsGone(inode, threadId);
     },
 
-    async unlink(name, { nodeId, uid }): Promise<undefined> {
+    unlink: stepwise(function* (name, { nodeId, uid }): Steps<void> {
       const parent = inodes.get(nodeId);
       const link = parent.children?.get(name);
-      await checkSticky(link, uid);
-      await resolver.inDirectory(parent, (path, expected) => fileSystem.unlink(join(path, name), expected));
+      yield* wait(checkSticky(link, uid));
+      yield* wait(resolver.inDirectory(parent, (path, expected) => fileSystem.unlink(join(path, name), expected)));
       inodes.remove(link);
-    },
+    }),
 
-    async rmdir(name, { nodeId, uid }): Promise<undefined> {
+    rmdir: stepwise(function* (name, { nodeId, uid }): Steps<void> {
       const place = { parentId: nodeId, name };
       const parent = inodes.get(nodeId);
       const link = parent.children?.get(name);
       const dentry = dentries.at(place);
-      await checkSticky(link, uid);
+      yield* wait(checkSticky(link, uid));
       const remove = () =>
         resolver.inDirectory(parent, (path, expected) => fileSystem.rmdir(join(path, name), expected));
-      await mover.during({ removed: link?.inode }, remove).catch((error: unknown) => fail(error, [place]));
+      yield* wait(orElse(mover.during({ removed: link?.inode }, remove), (error: unknown) => fail(error, [place])));
       inodes.remove(link);
       retireDentry(dentry);
-    },
+    }),
   } satisfies Partial<Handlers>;
 }

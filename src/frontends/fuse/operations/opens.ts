@@ -1,3 +1,4 @@
+import { orElse, type Steps, stepwise, wait } from '../../../base/awaitable';
 import { FsError, hasCode, ignoring } from '../../../base/errors';
 import { type AccessMode, type Attributes, haveSameRights } from '../../../base/files/attributes';
 import { checkOpen, modeWithoutSetId } from '../../../base/files/permissions';
@@ -35,11 +36,11 @@ export function openHandlers(
     await mover.rightsChanged(inode.attributes.ino);
   }
 
-  async function openFile(inode: Inode, access: AccessMode, threadId: number): Promise<SharedFile> {
+  const openFile = stepwise(function* (inode: Inode, access: AccessMode, threadId: number): Steps<SharedFile> {
     const known = inodes.pathOf(inode);
-    const atKnownPath = known && (await openAt(known, inode, access).catch(ignoring('ENOENT')));
+    const atKnownPath = known && (yield* wait(orElse(openAt(known, inode, access), ignoring('ENOENT'))));
     if (atKnownPath) return atKnownPath;
-    const found = await resolver.atFile(inode, threadId, (path) => openAt(path, inode, access));
+    const found = yield* wait(resolver.atFile(inode, threadId, (path) => openAt(path, inode, access)));
     if (found) return found.result;
 
     // It has been removed or replaced since the kernel found it. A writer that came by a name must get the file that has
@@ -49,15 +50,15 @@ export function openHandlers(
       (inode.findHandle(isReadWrite) ?? inode.findHandle())?.shared ?? retries.pinnedFor(threadId, inode)?.file;
     if (held) return held.reopen(access);
     return resolver.failAsGone(inode, threadId);
-  }
+  });
 
   /** @throws ENOENT if that is not the file's path. */
-  async function openAt(path: Path, inode: Inode, access: AccessMode): Promise<SharedFile> {
-    const file = await fileSystem.open(path, { access }).catch(ignoreOtherThanFile);
+  const openAt = stepwise(function* (path: Path, inode: Inode, access: AccessMode): Steps<SharedFile> {
+    const file = yield* wait(orElse(fileSystem.open(path, { access }), ignoreOtherThanFile));
     if (file && inode.is(file.attributes)) return new SharedFile(file, access);
-    await file?.close();
+    yield* wait(file?.close());
     throw new FsError('ENOENT');
-  }
+  });
 
   /** For a file that another node made after the kernel looked. The kernel believes it new, and checks nothing. */
   async function takeOver(file: OpenFile, path: Path, flags: OpenFlags, caller: RequestHeader): Promise<Attributes> {
@@ -74,28 +75,25 @@ export function openHandlers(
   }
 
   return {
-    async open(flags, { nodeId, threadId }) {
+    open: stepwise(function* (flags, { nodeId, threadId }) {
       const inode = inodes.get(nodeId);
-      const releasing = handleManager.awaitLockersReleases(inode);
-      if (releasing) await releasing;
+      yield* wait(handleManager.awaitLockersReleases(inode));
       const { changes } = cache;
-      const shared = await openFile(inode, flags.access, threadId);
+      const shared = yield* wait(openFile(inode, flags.access, threadId));
       try {
-        const borrowing = handleManager.borrowDescriptor(shared.file, inode);
-        const fd = borrowing && (await borrowing);
+        const fd = yield* wait(handleManager.borrowDescriptor(shared.file, inode));
         if (fd === undefined && changes === cache.changes) handleManager.fillPages(inode, shared.file);
         const opened = handleManager.register(inode, shared.share(), flags, fd);
-        const preparing = handleManager.prepare(opened, flags);
-        if (preparing) await preparing;
-        if (cache.isDoubted(inode)) await cache.withdrawInstead(inode);
-        if (!haveSameRights(shared.file.attributes, inode.attributes)) await renewRights(inode);
+        yield* wait(handleManager.prepare(opened, flags));
+        if (cache.isDoubted(inode)) yield* wait(cache.withdrawInstead(inode));
+        if (!haveSameRights(shared.file.attributes, inode.attributes)) yield* wait(renewRights(inode));
         return encodeOpened(opened);
       } finally {
-        await shared.release();
+        yield* wait(shared.release());
       }
-    },
+    }),
 
-    async create({ name, mode, flags }, caller) {
+    create: stepwise(function* ({ name, mode, flags }, caller) {
       const parent = inodes.get(caller.nodeId);
       const { access, exclusive } = flags;
       const create = { mode, uid: caller.uid, gid: caller.gid };
@@ -103,26 +101,26 @@ export function openHandlers(
       let file;
       let path = ROOT;
       try {
-        file = await resolver.inDirectory(parent, (directory, expected) =>
-          fileSystem.open((path = join(directory, name)), { access, create, exclusive, expected }),
+        file = yield* wait(
+          resolver.inDirectory(parent, (directory, expected) =>
+            fileSystem.open((path = join(directory, name)), { access, create, exclusive, expected }),
+          ),
         );
-        const attributes = file.created ? file.attributes : await takeOver(file, path, flags, caller);
-        const borrowing = handleManager.borrowDescriptor(file);
-        const fd = borrowing && (await borrowing);
+        const attributes = file.created ? file.attributes : yield* wait(takeOver(file, path, flags, caller));
+        const fd = yield* wait(handleManager.borrowDescriptor(file));
         const named = cache.entryReply(parent, name, attributes, file.validity, changes);
         const inode = inodes.get(named.nodeId);
         const opened = handleManager.register(inode, new SharedFile(file, access), flags, fd);
-        const preparing = handleManager.prepare(opened, flags);
-        if (preparing) await preparing;
+        yield* wait(handleManager.prepare(opened, flags));
         return encodeCreated(named, opened);
       } catch (error) {
-        await file?.close();
+        yield* wait(file?.close());
         // Another node has made something else there since the kernel looked.
         if (exclusive && hasCode(error, ...NOT_REGULAR)) throw new FsError('EEXIST');
         if (hasCode(error, 'ELOOP', 'ENXIO')) retries.retryOnce(caller.threadId);
         throw error;
       }
-    },
+    }),
 
     release: (handle) => handleManager.release(handle),
   } satisfies Partial<Handlers>;

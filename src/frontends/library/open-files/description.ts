@@ -1,5 +1,6 @@
 import { constants } from 'node:fs';
 import { threadId } from 'node:worker_threads';
+import { type Awaitable, orElse } from '../../../base/awaitable';
 import { FsError, hasCode, ignoring } from '../../../base/errors';
 import {
   type AccessMode,
@@ -124,7 +125,7 @@ export class FileDescription implements OpenDescription {
     return this.file.sync(dataOnly);
   }
 
-  close(): Promise<void> {
+  async close(): Promise<void> {
     return this.file.close();
   }
 }
@@ -216,12 +217,12 @@ export async function openDescription(
 }
 
 /** Runs `work`, then `close` in any case. The first failure is the one reported. */
-export async function closingAfter<T>(work: Promise<T>, close: () => Promise<void>): Promise<T> {
+export async function closingAfter<T>(work: Promise<T>, close: () => Awaitable<void>): Promise<T> {
   let result: T;
   try {
     result = await work;
   } catch (error) {
-    await close().catch(() => undefined);
+    await orElse(close(), () => undefined);
     throw error;
   }
   await close();

@@ -1,8 +1,9 @@
+import type { Awaitable } from '../../../base/awaitable';
 import { MAX_IO_BYTES } from '../../../base/files/attributes';
 
 const MAX_READS_IN_FLIGHT = 4;
 
-type ReadAt = (offset: number, length: number) => Promise<Uint8Array>;
+type ReadAt = (offset: number, length: number) => Awaitable<Uint8Array>;
 
 /**
  * The bytes from `start` up to `end`, or to the end of the file, in order. Reads grow in size and number for as long as
@@ -21,7 +22,7 @@ export async function* readAhead(
     for (let depth = 1; ; depth = Math.min(depth * 2, MAX_READS_IN_FLIGHT)) {
       while (inFlight.length < depth && offset < end) {
         const length = Math.min(pieceBytes, end - offset);
-        const data = read(offset, length);
+        const data = Promise.resolve(read(offset, length));
         // Its failure is thrown when it is awaited below, and must not count as unhandled until then.
         data.catch(() => undefined);
         inFlight.push({ data, length });

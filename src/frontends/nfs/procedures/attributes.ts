@@ -1,3 +1,4 @@
+import { andThen, type Awaitable, type Steps, stepwise, wait } from '../../../base/awaitable';
 import { isDirectory } from '../../../base/files/attributes';
 import { MAY_EXECUTE, MAY_READ, MAY_WRITE, permits } from '../../../base/files/permissions';
 import type { Path } from '../../../base/path';
@@ -33,16 +34,15 @@ export function attributeProcedures(
   storage: StableStorage,
   isReadOnly: (path: Path) => boolean,
 ) {
-  async function getattr(call: NfsCall): Promise<void> {
-    const { attributes } = await handles.resolve(readHandle(call.input));
-    writeAttributes(call, attributes);
+  function getattr(call: NfsCall): Awaitable<void> {
+    return andThen(handles.resolve(readHandle(call.input)), ({ attributes }) => writeAttributes(call, attributes));
   }
 
-  async function access(call: NfsCall): Promise<void> {
+  const access = stepwise(function* (call: NfsCall): Steps<void> {
     const handle = readHandle(call.input);
     const asked = call.input.u32();
 
-    const { path, attributes } = await handles.resolve(handle);
+    const { path, attributes } = yield* wait(handles.resolve(handle));
     let granted = 0;
     for (const [rights, needed] of isDirectory(attributes) ? DIRECTORY_RIGHTS : FILE_RIGHTS) {
       if (permits(attributes, call.caller, needed)) granted |= rights;
@@ -50,7 +50,7 @@ export function attributeProcedures(
     if (isReadOnly(path)) granted &= ~(MODIFY | EXTEND | DELETE);
     writeOptionalAttributes(call, attributes);
     call.output.u32(asked & granted);
-  }
+  });
 
   async function setattr(call: NfsCall): Promise<void> {
     const handle = readHandle(call.input);

@@ -1,3 +1,4 @@
+import { orElse, type Steps, stepwise, wait } from '../../../base/awaitable';
 import { NS_PER_SECOND, nsOf } from '../../../base/clock';
 import { asNoAnswer, FsError, hasCode, ignoring } from '../../../base/errors';
 import {
@@ -91,7 +92,7 @@ export function createProcedures(
    */
   async function explain(call: NfsCall, path: Path, error: unknown, mayBeOwn: MayBeOwn): Promise<never> {
     const isInDoubt = mayHaveRunBefore(call) && hasCode(error, 'EEXIST');
-    const found = isInDoubt && (await fileSystem.stat(path).catch(asNoAnswer));
+    const found = isInDoubt && (await orElse(fileSystem.stat(path), asNoAnswer));
     if (!found || (await mayBeOwn(found))) throw error;
     await guard.confirm(call);
     throw new NfsError('EXIST');
@@ -112,22 +113,22 @@ export function createProcedures(
   }
 
   /** Where a name would go. It does not check that the caller may write there. */
-  async function findNewName(call: NfsCall, { directory, name }: DirOpArgs): Promise<NewName> {
-    const parent = await guard.resolve(call, directory);
+  const findNewName = stepwise(function* (call: NfsCall, { directory, name }: DirOpArgs): Steps<NewName> {
+    const parent = yield* wait(guard.resolve(call, directory));
     checkDirectory(parent.attributes, call.caller, MAY_EXECUTE);
     if (isDots(name)) throw new FsError('EEXIST');
     return { parent, path: join(parent.path, checkName(name)) };
-  }
+  });
 
   /** As in the kernel, EEXIST comes before EACCES. */
-  async function checkMayAdd(call: NfsCall, { parent, path }: NewName): Promise<void> {
+  const checkMayAdd = stepwise(function* (call: NfsCall, { parent, path }: NewName): Steps<void> {
     if (permits(parent.attributes, call.caller, MAY_WRITE)) return;
-    throw new FsError((await fileSystem.stat(path).catch(asNoAnswer)) ? 'EEXIST' : 'EACCES');
-  }
+    throw new FsError((yield* wait(orElse(fileSystem.stat(path), asNoAnswer))) ? 'EEXIST' : 'EACCES');
+  });
 
-  async function describeNew(call: NfsCall, newName: NewName, type: FileType, asked: AttributeChanges) {
+  const describeNew = stepwise(function* (call: NfsCall, newName: NewName, type: FileType, asked: AttributeChanges) {
     const { caller } = call;
-    await checkMayAdd(call, newName);
+    yield* wait(checkMayAdd(call, newName));
     if (serverUid !== 0 && caller.uid !== 0 && caller.uid !== serverUid) {
       warn(
         `NFS refused to make a file for user ${caller.uid}, as it would belong to user ${serverUid}, ` +
@@ -136,7 +137,7 @@ export function createProcedures(
       throw new FsError('EACCES');
     }
     return newFileIn(newName.parent.attributes, caller, type, asked);
-  }
+  });
 
   /** Applies what a `NewFile` cannot say, and answers. */
   function finishNew(call: NfsCall, newName: NewName, made: Attributes, asked: AttributeChanges): Promise<void> {
@@ -163,12 +164,16 @@ export function createProcedures(
   }
 
   /** @returns `undefined` if the name is taken. */
-  async function createFile(call: NfsCall, newName: NewName, asked: AttributeChanges): Promise<Attributes | undefined> {
+  const createFile = stepwise(function* (
+    call: NfsCall,
+    newName: NewName,
+    asked: AttributeChanges,
+  ): Steps<Attributes | undefined> {
     try {
-      const file = await describeNew(call, newName, 'file', asked);
+      const file = yield* wait(describeNew(call, newName, 'file', asked));
       const expected = expecting(newName.parent);
       const opening = fileSystem.open(newName.path, { access: 'read-write', create: file, exclusive: true, expected });
-      const opened = await changing(call, opening);
+      const opened = yield* wait(changing(call, opening));
       openFiles.adopt(opened);
       newName.home = opened.home;
       return opened.attributes;
@@ -176,10 +181,10 @@ export function createProcedures(
       if (hasCode(error, 'EEXIST')) return undefined;
       throw error;
     }
-  }
+  });
 
   async function existingFile(call: NfsCall, path: Path): Promise<LocatedFile> {
-    const attributes = await fileSystem.stat(path).catch(ignoring('ENOENT'));
+    const attributes = await orElse(fileSystem.stat(path), ignoring('ENOENT'));
     if (!attributes) throw new FsError('EIO', 'a file was removed while it was being made');
     await guard.confirm(call);
     if (typeOf(attributes.mode) !== 'file') throw new NfsError('EXIST');
@@ -234,7 +239,7 @@ export function createProcedures(
     const newName = await findNewName(call, named);
     const file = await describeNew(call, newName, type, asked);
     const making = fileSystem.make(newName.path, { ...file, ...contents }, expecting(newName.parent));
-    const made = await changing(call, making).catch((error: unknown) =>
+    const made = await orElse(changing(call, making), (error: unknown) =>
       explain(call, newName.path, error, isAsMade(call, newName.path, type, contents.target)),
     );
     await finishNew(call, newName, made, asked);
@@ -274,10 +279,11 @@ export function createProcedures(
     const source = await guard.resolve(call, handle);
     const newName = await findNewName(call, named);
     await checkMayAdd(call, newName);
-    const existing = call.actedOn && (await fileSystem.stat(newName.path).catch(asNoAnswer));
+    const existing = call.actedOn && (await orElse(fileSystem.stat(newName.path), asNoAnswer));
     const file = actualOf(source);
     const linking = () =>
-      changing(call, fileSystem.link(source.path, newName.path, expecting(source, newName.parent)), file).catch(
+      orElse(
+        changing(call, fileSystem.link(source.path, newName.path, expecting(source, newName.parent)), file),
         (error: unknown) => explain(call, newName.path, error, (found) => isSameFile(found, file)),
       );
     const attributes = existing && isSameFile(existing, file) ? existing : await linking();

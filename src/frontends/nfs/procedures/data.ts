@@ -1,3 +1,4 @@
+import { type Steps, stepwise, wait } from '../../../base/awaitable';
 import { FsError } from '../../../base/errors';
 import { MAX_IO_BYTES, SYNC_MODES, type SyncMode } from '../../../base/files/attributes';
 import { modeWithoutSetId } from '../../../base/files/permissions';
@@ -23,7 +24,7 @@ export function dataProcedures(handles: HandleCache, openFiles: OpenFileCache) {
     return { attributes, verifier: verifier.current };
   }
 
-  async function read(call: NfsCall): Promise<void> {
+  const read = stepwise(function* (call: NfsCall): Steps<void> {
     const { input, output } = call;
     const handle = readHandle(input);
     const offset = input.u64();
@@ -31,19 +32,19 @@ export function dataProcedures(handles: HandleCache, openFiles: OpenFileCache) {
     call.charge.replyBytes = count;
 
     const hint = handles.hintFor(handle);
-    const target = (hint && (await openFiles.openAt(hint))) ?? (await handles.resolve(handle));
+    const target = (hint && (yield* wait(openFiles.openAt(hint)))) ?? (yield* wait(handles.resolve(handle)));
     const { size } = (call.subject = target.attributes);
     checkRead(target.attributes, call.caller);
     // The reply shows the file as it was when its size was taken.
     const length = Math.min(count, size - offset);
-    const data = length > 0 ? await openFiles.use(target, 'read', (file) => file.read(offset, length)) : NOTHING;
+    const data = length > 0 ? yield* wait(openFiles.use(target, 'read', (file) => file.read(offset, length))) : NOTHING;
 
     writeOptionalAttributes(call, target.attributes);
     output.u32(data.length).boolean(data.length < length || offset + data.length >= size);
     output.finalOpaque(data);
-  }
+  });
 
-  async function write(call: NfsCall): Promise<void> {
+  const write = stepwise(function* (call: NfsCall): Steps<void> {
     const { input, output, caller } = call;
     const handle = readHandle(input);
     const offset = input.u64();
@@ -51,7 +52,7 @@ export function dataProcedures(handles: HandleCache, openFiles: OpenFileCache) {
     const stability = input.upTo(FILE_SYNC);
     const sent = input.opaque(Infinity);
 
-    const target = await handles.resolve(handle);
+    const target = yield* wait(handles.resolve(handle));
     checkWrite(target.attributes, caller);
     if (count > sent.length) throw new FsError('EINVAL');
     if (!Number.isSafeInteger(offset + count)) throw new FsError('EFBIG');
@@ -60,13 +61,15 @@ export function dataProcedures(handles: HandleCache, openFiles: OpenFileCache) {
 
     // The store's kernel clears the set-ID bits by itself, unless the node writes as root.
     const mode = isRoot && caller.uid !== 0 && count > 0 ? modeWithoutSetId(target.attributes) : undefined;
-    if (mode !== undefined) await openFiles.use(target, 'read-write', (file) => file.setAttributes({ mode }));
-    const written = await (count > 0
-      ? openFiles.write(target, { data, offset, sync })
-      : openFiles.use(target, 'read-write', (file) => writeNothing(file, sync)));
+    if (mode !== undefined) yield* wait(openFiles.use(target, 'read-write', (file) => file.setAttributes({ mode })));
+    const written = yield* wait(
+      count > 0
+        ? openFiles.write(target, { data, offset, sync })
+        : openFiles.use(target, 'read-write', (file) => writeNothing(file, sync)),
+    );
     writeWccData(call, shownAs(target, written.attributes));
     output.u32(data.length).u32(stability).fixed(written.verifier);
-  }
+  });
 
   async function commit(call: NfsCall): Promise<void> {
     const { input, output } = call;

@@ -1,3 +1,4 @@
+import { type Steps, stepwise, wait } from '../../../base/awaitable';
 import { FsError } from '../../../base/errors';
 import { MAX_IO_BYTES, typeOf } from '../../../base/files/attributes';
 import { checkDirectory, MAY_EXECUTE, MAY_READ, permits } from '../../../base/files/permissions';
@@ -46,21 +47,21 @@ function countFitting(entries: readonly Listed[], roomBytes: number, isPlus: boo
 
 /** The procedures that read names: those with which a client resolves a path, and the listings. */
 export function lookupProcedures(fileSystem: FileSystem, handles: HandleCache, guard: RenameGuard) {
-  async function lookup(call: NfsCall): Promise<void> {
+  const lookup = stepwise(function* (call: NfsCall): Steps<void> {
     const { directory, name } = readDirOpArgs(call.input);
 
-    const parent = await guard.resolve(call, directory);
+    const parent = yield* wait(guard.resolve(call, directory));
     call.subject = parent.attributes;
     checkDirectory(parent.attributes, call.caller, MAY_EXECUTE);
     const path =
       name === '.' ? parent.path : name === '..' ? parentOf(parent.path) : join(parent.path, checkName(name));
-    const attributes = name === '.' ? parent.attributes : await fileSystem.stat(path);
-    await guard.confirm(call);
+    const attributes = name === '.' ? parent.attributes : yield* wait(fileSystem.stat(path));
+    yield* wait(guard.confirm(call));
 
     call.output.bytes(handles.handleOf({ path, attributes }));
     writeOptionalAttributes(call, attributes);
     writeOptionalAttributes(call, parent.attributes);
-  }
+  });
 
   async function readlink(call: NfsCall): Promise<void> {
     const { path, attributes } = await guard.resolve(call, readHandle(call.input));

@@ -1,3 +1,4 @@
+import { orElse, stepwise, wait } from '../../../base/awaitable';
 import { type ErrorCode, FsError, hasCode, ignoring } from '../../../base/errors';
 import { type Attributes, isDirectory, isSameFile, STICKY } from '../../../base/files/attributes';
 import { checkDirectory, checkRemove, MAY_EXECUTE, MAY_WRITE } from '../../../base/files/permissions';
@@ -19,15 +20,15 @@ export function nameProcedures(
   storage: StableStorage,
 ) {
   /** A name that the caller may remove or replace, and the file that has it, if any. */
-  async function findRemovable(call: NfsCall, { directory, name }: DirOpArgs, codeForDots: ErrorCode) {
-    const parent = await guard.resolve(call, directory);
+  const findRemovable = stepwise(function* (call: NfsCall, { directory, name }: DirOpArgs, codeForDots: ErrorCode) {
+    const parent = yield* wait(guard.resolve(call, directory));
     checkDirectory(parent.attributes, call.caller, MAY_EXECUTE);
     if (isDots(name)) throw new FsError(codeForDots);
     const path = join(parent.path, checkName(name));
-    const file = await fileSystem.stat(path).catch(ignoring('ENOENT'));
+    const file = yield* wait(orElse(fileSystem.stat(path), ignoring('ENOENT')));
     if (file) checkRemove(parent.attributes, file, call.caller);
     return { parent, path, file };
-  }
+  });
 
   function noteRemoved(file: Attributes): void {
     if (file.nlink > 1 && !isDirectory(file)) return;
@@ -73,7 +74,7 @@ export function nameProcedures(
       // In a sticky directory, a file that has taken the name since needs a check of its own.
       const replace = to.file !== undefined || (to.parent.attributes.mode & STICKY) === 0;
       const renaming = fileSystem.rename(from.path, to.path, replace, expecting(from.parent, to.parent));
-      await changing(call, renaming, from.file).catch((error: unknown) => {
+      await orElse(changing(call, renaming, from.file), (error: unknown) => {
         throw !replace && hasCode(error, 'EEXIST') ? new FsError('EIO', 'a name was taken during a rename') : error;
       });
       // The client has the handle that the old path gave, even if this server has forgotten it.

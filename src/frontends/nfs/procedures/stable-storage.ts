@@ -1,3 +1,4 @@
+import { orElse } from '../../../base/awaitable';
 import { asNoAnswer, hasCode, ignoring } from '../../../base/errors';
 import { type AttributeChanges, type Attributes, isSameFile, typeOf } from '../../../base/files/attributes';
 import type { Caller } from '../../../base/files/permissions';
@@ -33,7 +34,7 @@ export class StableStorage {
    */
   async syncNames(directory: LocatedFile, home?: number): Promise<Attributes | undefined> {
     await this.syncDirectory(directory.path, home);
-    const after = await this.fileSystem.stat(directory.path).catch(asNoAnswer);
+    const after = await orElse(this.fileSystem.stat(directory.path), asNoAnswer);
     if (isSameFile(after, directory.attributes)) return after;
     // If a rename overtook the sync, the names are still to be saved.
     const { ino, generation } = directory.attributes;
@@ -52,7 +53,7 @@ export class StableStorage {
     if (type === 'file') {
       const access = changes.size === undefined ? 'read' : 'read-write';
       const after = await openFiles.use(target, access, (file) => file.setAttributes(changes));
-      await this.finish(() => openFiles.use(target, 'read', (file) => openFiles.verifier.sync(file, false)));
+      await this.finish(async () => openFiles.use(target, 'read', (file) => openFiles.verifier.sync(file, false)));
       return shownAs(target, after);
     }
     const after = await fileSystem.setAttributes(target.path, changes, expecting(target)).catch((error: unknown) => {
@@ -63,7 +64,7 @@ export class StableStorage {
   }
 
   /** For a regular file, without any check. Whoever sees the new mode can rely on the times having been set. */
-  setTimesThenMode(target: LocatedFile, times: AttributeChanges, mode: number): Promise<Attributes> {
+  async setTimesThenMode(target: LocatedFile, times: AttributeChanges, mode: number): Promise<Attributes> {
     return this.openFiles.use(target, 'read', async (file) => {
       await file.setAttributes(times);
       const after = await file.setAttributes({ mode });

@@ -1,5 +1,6 @@
 // This folder is ONC RPC over TCP (RFC 5531): it cuts a connection's bytes into records, decodes each call's header, and
 // answers a call that arrives twice from the reply cache. This file takes one call from its record to its reply.
+import { andThen, type Awaitable, orElse } from '../../../base/awaitable';
 import { hasCode, messageOf } from '../../../base/errors';
 import type { Address } from '../../../base/host/address';
 import { mayHaveRunBefore, type MemoryCharge, type NfsCall } from '../call';
@@ -40,7 +41,7 @@ export class NfsDispatcher {
   ) {}
 
   /** The promise never fails. @throws XdrError if the record is not a call, and so cannot be answered. */
-  answer(record: Buffer, client: Address, charge: MemoryCharge): RpcReply | Promise<RpcReply> {
+  answer(record: Buffer, client: Address, charge: MemoryCharge): Awaitable<RpcReply> {
     const input = new XdrReader(record);
     const header = readCallHeader(input);
     const { xid, credentials, procedure } = header;
@@ -75,27 +76,25 @@ export class NfsDispatcher {
     return this.replies.answer({ sender: client, xid, spec, key }, () => this.run(header, spec, call));
   }
 
-  private async run(header: CallHeader, spec: ProcedureSpec, call: NfsCall): Promise<RpcReply> {
+  private run(header: CallHeader, spec: ProcedureSpec, call: NfsCall): Awaitable<RpcReply> {
     const { input, output, charge } = call;
     const argumentsAt = input.offset;
     if (spec.failure) output.u32(STATUS.OK);
     const [bodyAt, startMs] = [output.length, performance.now()];
-    try {
-      await this.guard.run(spec.run, call);
-    } catch (firstError) {
-      try {
-        const again = async () => {
-          input.offset = argumentsAt;
-          output.truncate(bodyAt);
-          await this.guard.run(spec.run, call);
-        };
-        await this.retrier.retry(firstError, charge.requestBytes + charge.replyBytes, again, startMs);
-      } catch (error) {
-        if (error instanceof XdrError) return finishReply(startAccepted(header.xid, ACCEPTED.GARBAGE_ARGS));
-        this.writeFailure(header, spec, call, error);
-      }
-    }
-    return finishReply(output);
+    const runOnce = () => {
+      input.offset = argumentsAt;
+      output.truncate(bodyAt);
+      return andThen(this.guard.run(spec.run, call), () => finishReply(output));
+    };
+    return orElse(runOnce(), (firstError) =>
+      this.retrier
+        .retry(firstError, charge.requestBytes + charge.replyBytes, runOnce, startMs)
+        .catch((error: unknown) => {
+          if (error instanceof XdrError) return finishReply(startAccepted(header.xid, ACCEPTED.GARBAGE_ARGS));
+          this.writeFailure(header, spec, call, error);
+          return finishReply(output);
+        }),
+    );
   }
 
   private writeFailure({ program, procedure }: CallHeader, spec: ProcedureSpec, call: NfsCall, error: unknown): void {

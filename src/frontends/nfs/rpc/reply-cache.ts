@@ -1,4 +1,5 @@
 import { LRUCache } from 'lru-cache';
+import { andThen, type Awaitable } from '../../../base/awaitable';
 import { hash53 } from '../../../base/hash';
 import type { Bytes } from '../../../base/path';
 import { MOUNT_PROGRAM, type ProcedureSpec } from '../procedures/programs';
@@ -74,7 +75,7 @@ export class ReplyCache {
   }
 
   /** @param run Never fails, and gives a reply in one piece. */
-  async answer({ sender, xid, spec, key }: NonIdempotentCall, run: () => Promise<RpcReply>): Promise<RpcReply> {
+  answer({ sender, xid, spec, key }: NonIdempotentCall, run: () => Awaitable<RpcReply>): Awaitable<RpcReply> {
     const resumption = this.resumptions.get(sender);
     const mayBeResumed = resumption !== undefined && resumption.changesLeft-- > 0;
 
@@ -87,12 +88,13 @@ export class ReplyCache {
     if (outcome !== undefined) return shortReply(xid, spec, outcome);
 
     const running = run();
-    this.underWay.set(key, running);
-    const reply = await running;
-    this.underWay.delete(key);
-    const untilMs = performance.now() + KEEP_MS;
-    if (isFinal(reply)) this.kept.set(key, { sender, xid, spec, reply: reply[0].toString('latin1'), untilMs });
-    return reply;
+    if (running instanceof Promise) this.underWay.set(key, running);
+    return andThen(running, (reply) => {
+      this.underWay.delete(key);
+      const untilMs = performance.now() + KEEP_MS;
+      if (isFinal(reply)) this.kept.set(key, { sender, xid, spec, reply: reply[0].toString('latin1'), untilMs });
+      return reply;
+    });
   }
 }
 

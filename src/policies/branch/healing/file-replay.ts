@@ -1,3 +1,4 @@
+import { orElse } from '../../../base/awaitable';
 import { FsError, hasCode, ignoring, messageOf } from '../../../base/errors';
 import { type AttributeChanges, type Metadata, PERMISSION_MASK, typeOf } from '../../../base/files/attributes';
 import { conflictPath } from '../../../base/files/conflict-name';
@@ -264,17 +265,17 @@ export class FileReplay {
     try {
       if (donor && version.kind === 'file') await copyXattrs(tree, donor, staged);
       await this.setAttributes(staged, changes);
-      if (live) await this.takeName(path, to, live, (expected) => tree.rename(staged, to, true, expected));
+      if (live) await this.takeName(path, to, live, async (expected) => tree.rename(staged, to, true, expected));
       else await tree.rename(staged, to, false);
     } catch (error) {
-      await tree.unlink(staged).catch(() => undefined);
+      await orElse(tree.unlink(staged), () => undefined);
       throw error;
     }
     await tree.syncDirectory(parentOf(to));
   }
 
   private async remove(path: Path, live: LiveSnapshot): Promise<void> {
-    await this.takeName(path, path, live, (expected) => this.tree.unlink(path, expected));
+    await this.takeName(path, path, live, async (expected) => this.tree.unlink(path, expected));
     await this.tree.syncDirectory(parentOf(path));
   }
 
@@ -293,7 +294,7 @@ export class FileReplay {
       const { ino, generation } = live.attributes;
       await unname([{ path: at, ino, generation }]);
     } catch (error) {
-      if (isLinked) await tree.unlink(spare).catch(() => undefined);
+      if (isLinked) await orElse(tree.unlink(spare), () => undefined);
       throw hasCode(error, 'EIDRM') ? new FsError('EAGAIN', 'it keeps changing') : error;
     }
     if (!isLinked) return;

@@ -1,5 +1,6 @@
 // This folder heals a partition: it replays the changes that a leader has kept in its overlay into the federation.
 // Where both sides changed a file, the two are merged by the policy's command, or both are kept as a conflict.
+import { orElse } from '../../../base/awaitable';
 import { FsError, hasCode, ignoring, messageOf } from '../../../base/errors';
 import { type AttributeChanges, isDirectory, PERMISSION_MASK, TYPE_BITS } from '../../../base/files/attributes';
 import { conflictPath } from '../../../base/files/conflict-name';
@@ -92,7 +93,7 @@ export class Replay {
   private async clear(change: OverlayChange): Promise<void> {
     const { path, base, item } = change;
     if (base?.digest === DIRECTORY_DIGEST && item?.type !== 'directory')
-      await this.tree.rmdir(path).catch(ignoring('ENOENT', 'ENOTDIR', 'ENOTEMPTY'));
+      await orElse(this.tree.rmdir(path), ignoring('ENOENT', 'ENOTDIR', 'ENOTEMPTY'));
     if (!item || item.type === 'directory') await this.files.delete(change);
     if (!item) await this.overlay.record({ step: 'done', path });
   }

@@ -1,3 +1,4 @@
+import { orElse } from '../../../base/awaitable';
 import { FsError, ignoring } from '../../../base/errors';
 import type { FileType } from '../../../base/files/attributes';
 import { fromEscapedText, isPath, type Path, toEscapedText, toText } from '../../../base/path';
@@ -74,13 +75,13 @@ export class OverlayJournal {
   ) {}
 
   static async create(store: Store, path: Path, owner: { uid: number; gid: number }): Promise<OverlayJournal> {
-    await store.unlink(path).catch(ignoring('ENOENT'));
+    await orElse(store.unlink(path), ignoring('ENOENT'));
     return new OverlayJournal(await store.create(path, { mode: 0o100600, ...owner }, 'read-write'), 0);
   }
 
   /** @throws EIO for one that is damaged or of a later release, which is left as it is. */
   static async open(store: Store, path: Path): Promise<{ journal: OverlayJournal; steps: OverlayStep[] } | undefined> {
-    const file = await store.open(path, 'read-write').catch(ignoring('ENOENT'));
+    const file = await orElse(store.open(path, 'read-write'), ignoring('ENOENT'));
     if (!file) return undefined;
     try {
       const bytes = await readWhole(readerOfFile(file));
@@ -108,7 +109,7 @@ export class OverlayJournal {
     return this.file.sync(true);
   }
 
-  close(): Promise<void> {
+  async close(): Promise<void> {
     return this.file.close();
   }
 }

@@ -1,3 +1,4 @@
+import { orElse } from '../../../base/awaitable';
 import { FsError, ignoring } from '../../../base/errors';
 import {
   type AccessMode,
@@ -154,7 +155,7 @@ export class Overlay {
     }
   }
 
-  statOf(file: FileId): Promise<LocalStat> {
+  async statOf(file: FileId): Promise<LocalStat> {
     return statOrFail(this.store, this.pathOf(file));
   }
 
@@ -231,7 +232,7 @@ export class Overlay {
   private async removeFolders(): Promise<void> {
     const { store } = this;
     if (!(await store.lstat(BRANCH_FOLDER))) return;
-    await store.rmdir(this.folder).catch(ignoring('ENOTEMPTY', 'ENOENT'));
+    await orElse(store.rmdir(this.folder), ignoring('ENOTEMPTY', 'ENOENT'));
     await keepingTimes(store, [ROOT], () => store.rmdir(BRANCH_FOLDER)).catch(ignoring('ENOTEMPTY', 'ENOENT'));
   }
 
@@ -247,7 +248,7 @@ export class Overlay {
     const { store, owner } = this;
     const directory = { mode: TYPE_BITS.directory | 0o700, ...owner };
     await keepingTimes(store, [ROOT], () => store.make(BRANCH_FOLDER, directory)).catch(ignoring('EEXIST'));
-    await store.make(this.folder, directory).catch(ignoring('EEXIST'));
+    await orElse(store.make(this.folder, directory), ignoring('EEXIST'));
     for (const path of [ROOT, BRANCH_FOLDER]) await store.syncDirectory(path);
     return (this.journal = await OverlayJournal.create(store, this.journalPath, owner));
   }

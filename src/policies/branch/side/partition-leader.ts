@@ -179,7 +179,7 @@ export class PartitionLeader {
     const { locks } = files;
     rpc.handle(toPartitionLeader.read, (request) => files.read(request));
     rpc.handle(toPartitionLeader.write, ({ handle, offset, data }) =>
-      files.write(handle, (file) => file.write(data, offset ?? 'end')),
+      files.write(handle, async (file) => file.write(data, offset ?? 'end')),
     );
     rpc.handle(toPartitionLeader.allocate, ({ handle, offset, length, mode }) =>
       files.write(handle, (file) => file.allocate(offset, length, mode)),

@@ -1,6 +1,7 @@
 // This folder stores the history. Each path has a folder of records: immutable files, each for one version, deletion or
 // rename, whose names say when they were made and which records they follow (format.ts). A ledger is one such folder,
 // read into memory. This file reads and writes the records.
+import { type Awaitable, orElse } from '../../../base/awaitable';
 import { type ErrorCode, FsError, hasCode, ignoring } from '../../../base/errors';
 import { type Attributes, type NewFile, TYPE_BITS } from '../../../base/files/attributes';
 import { HISTORY, HISTORY_FORMAT, HISTORY_MOVES, isInHistory } from '../../../base/files/history-paths';
@@ -95,8 +96,8 @@ export class Archive {
   }
 
   /** `undefined` where the path leads nowhere. */
-  statIfThere(path: Path): Promise<Attributes | undefined> {
-    return this.tree.stat(path).catch(ignoring('ENOENT', 'ENOTDIR'));
+  async statIfThere(path: Path): Promise<Attributes | undefined> {
+    return orElse(this.tree.stat(path), ignoring('ENOENT', 'ENOTDIR'));
   }
 
   /** While a node is lost, it lacks the records that only that node has. */
@@ -162,7 +163,7 @@ export class Archive {
 
   /** All of a small record. */
   read(folder: Path, record: HistoryRecord): Promise<Uint8Array> {
-    return this.using(folder, record, (file) => file.read(0, record.size));
+    return this.using(folder, record, async (file) => file.read(0, record.size));
   }
 
   async moveOf(folder: Path, record: HistoryRecord): Promise<Move> {
@@ -185,7 +186,7 @@ export class Archive {
     const [target, partial] = [toBytes(await contents.read(0, size)), this.partialIn(folder)];
     const link = { mode: TYPE_BITS.symlink | 0o777, uid, gid, target };
     await this.inFolder(folder, undefined, () => this.tree.make(partial, link));
-    await this.tree.rename(partial, to, true).catch(this.discarding(partial));
+    await orElse(this.tree.rename(partial, to, true), this.discarding(partial));
   }
 
   /**
@@ -206,8 +207,8 @@ export class Archive {
   }
 
   /** Unless it is gone already. */
-  remove(path: Path): Promise<void> {
-    return this.tree.unlink(path).catch(ignoring('ENOENT'));
+  async remove(path: Path): Promise<void> {
+    return orElse(this.tree.unlink(path), ignoring('ENOENT'));
   }
 
   writeNote(path: Path, bytes: Uint8Array, options: AddOptions = {}): Promise<void> {
@@ -215,7 +216,7 @@ export class Archive {
   }
 
   async readNote(path: Path): Promise<Bytes | undefined> {
-    const bytes = await this.tree.readSmall(path).catch(ignoring('ENOENT'));
+    const bytes = await orElse(this.tree.readSmall(path), ignoring('ENOENT'));
     return bytes && toBytes(bytes);
   }
 
@@ -227,12 +228,12 @@ export class Archive {
 
   /** Makes the folder and any missing parents. @returns whether this call made it. */
   async makeFolder(folder: Path, home?: number): Promise<boolean> {
-    const make = () => this.placing(home).make(folder, FOLDER).catch(ignoring('EEXIST'));
+    const make = () => orElse(this.placing(home).make(folder, FOLDER), ignoring('EEXIST'));
     return (await this.inFolder(parentOf(folder), home, make)) !== undefined;
   }
 
   /** Makes the folder if `work` turns out to need it. The sweeper may remove it again while it is empty. */
-  private async inFolder<T>(folder: Path, home: number | undefined, work: () => Promise<T>): Promise<T> {
+  private async inFolder<T>(folder: Path, home: number | undefined, work: () => Awaitable<T>): Promise<T> {
     for (let attempt = 1; ; attempt++) {
       try {
         return await work();
@@ -299,7 +300,7 @@ export class Archive {
 
   private discarding(partial: Path): (error: unknown) => Promise<never> {
     return async (error) => {
-      await this.tree.unlink(partial).catch(() => undefined);
+      await orElse(this.tree.unlink(partial), () => undefined);
       throw error;
     };
   }

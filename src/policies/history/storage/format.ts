@@ -1,5 +1,6 @@
 // Format 1 of the history folder, as docs/reference/formats.md describes it. Every later release must go on reading it.
 import { createHash } from 'node:crypto';
+import type { Awaitable } from '../../../base/awaitable';
 import { MAX_IO_BYTES } from '../../../base/files/attributes';
 import { HISTORY_FILES, HISTORY_FORMAT } from '../../../base/files/history-paths';
 import {
@@ -126,7 +127,7 @@ export function digestOfBytes(...parts: readonly Uint8Array[]): string {
 
 export interface Readable {
   /** Short only at the end of the file. */
-  read(offset: number, length: number): Promise<Uint8Array>;
+  read(offset: number, length: number): Awaitable<Uint8Array>;
 }
 
 export async function digestOf(file: Readable, size: number): Promise<string> {

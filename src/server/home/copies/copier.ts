@@ -1,6 +1,7 @@
 // This folder decides where this node's files have copies, and sends them there: on request (copy-requests.ts,
 // migration.ts), after a loss (repair.ts), or by who uses them (adaptive.ts). All of those copy through this
 // file. Keeping existing copies up to date is the job of ../../replica.
+import { orElse } from '../../../base/awaitable';
 import { FsError, hasCode, ignoring } from '../../../base/errors';
 import { MAX_IO_BYTES } from '../../../base/files/attributes';
 import { readPiece } from '../../../base/files/pieces';
@@ -302,12 +303,13 @@ export class Copier {
 /** The pieces of a file that are not holes. Where the system cannot tell, any piece may be one. */
 async function* piecesOf(file: StoreFile, size: number) {
   for (let offset = 0; offset < size;) {
-    const start = await file.seek(offset, 'data').catch((error: unknown) => {
+    const start = await orElse(file.seek(offset, 'data'), (error: unknown) => {
       if (hasCode(error, 'ENXIO')) return size;
       if (hasCode(error, 'ENOTSUP', 'EINVAL')) return undefined;
       throw error;
     });
-    const hole = start === undefined || start >= size ? size : await file.seek(start, 'hole').catch(ignoring('ENXIO'));
+    const hole =
+      start === undefined || start >= size ? size : await orElse(file.seek(start, 'hole'), ignoring('ENXIO'));
     const end = Math.min(size, hole ?? size);
     for (offset = start ?? offset; offset < end; offset += MAX_IO_BYTES) {
       yield { offset, length: Math.min(MAX_IO_BYTES, end - offset), mayBeHole: start === undefined };

@@ -1,3 +1,4 @@
+import { andThen, orElse } from '../../../base/awaitable';
 import { FsError, hasCode, ignoring, messageOf } from '../../../base/errors';
 import { isDirectory } from '../../../base/files/attributes';
 import { type Path, ROOT, toText } from '../../../base/path';
@@ -104,13 +105,12 @@ export function serveCopyRequests(
     }
     for (const handle of handles.onePerFile()) {
       const ensureRecord = async () => (handle.isClosed ? undefined : handle.file.recordIfUnlinked(handle.access));
-      await tokens
-        .reading(handle.state.ino, undefined, ensureRecord)
-        .then((copy) => copy && secure(copy))
-        .catch((error: unknown) => {
-          if (!handle.isClosed)
-            outcome.failures.push(`an open file without a name cannot be copied (${messageOf(error)})`);
-        });
+      const recording = tokens.reading(handle.state.ino, undefined, ensureRecord);
+      const securing = andThen(recording, (copy) => copy && secure(copy));
+      await orElse(securing, (error) => {
+        if (!handle.isClosed)
+          outcome.failures.push(`an open file without a name cannot be copied (${messageOf(error)})`);
+      });
       progress();
     }
     return outcome;

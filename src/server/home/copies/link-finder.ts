@@ -1,3 +1,4 @@
+import { orElse } from '../../../base/awaitable';
 import { Pacer } from '../../../base/clock';
 import { ignoring, messageOf } from '../../../base/errors';
 import { ROOT } from '../../../base/path';
@@ -70,7 +71,7 @@ export class LinkFinder extends BackgroundJob {
         if (this.sought.size === 0 || peers.isClosed) return;
         const path = batch.pathOf(index);
         if (path === undefined || type === 'directory' || catalog.entryAt(path)) continue;
-        const stat = await statIfThere(disk.store, path).catch(ignoring('EACCES'));
+        const stat = await orElse(statIfThere(disk.store, path), ignoring('EACCES'));
         const copy = stat && catalog.copyOf(stat);
         if (copy && this.has(copy)) await this.copier.ensureRecord(path).catch(ignoring('ENOENT', 'ENOTDIR', 'EISDIR'));
         if (copy && this.sought.has(copy) && this.isWhole(copy)) this.finish(copy);

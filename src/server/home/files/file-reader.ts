@@ -1,3 +1,4 @@
+import { andThen } from '../../../base/awaitable';
 import { isDirectory, MAX_IO_BYTES } from '../../../base/files/attributes';
 import type { Path } from '../../../base/path';
 import type { Context } from '../../../cluster/context';
@@ -35,18 +36,19 @@ export class FileReader {
     return { attributes, tokenId, secondaries: stat.globalId && catalog.copies.get(attributes.ino)?.secondaries };
   }
 
-  async describeOpen(file: StoreFile, holder?: PeerId, path?: Path) {
+  describeOpen(file: StoreFile, holder?: PeerId, path?: Path) {
     const askedAtWallMs = this.context.clock.wallMs();
-    return this.describe(await file.stat(), askedAtWallMs, holder, path);
+    return andThen(file.stat(), (stat) => this.describe(stat, askedAtWallMs, holder, path));
   }
 
-  async read(file: ReplicatedFile, offset: number, length: number) {
+  read(file: ReplicatedFile, offset: number, length: number) {
     // Once for each `stat` will do, since the first store to a later mapping moves the file's times.
     if (file.unreadStat) this.monitor.noteRead(file, file.unreadStat);
     file.unreadStat = undefined;
     const buffer = takeBuffer(Math.min(length, MAX_IO_BYTES));
-    const count = await file.read(buffer, offset);
-    this.context.counters.bytesRead += count;
-    return count === buffer.length ? buffer : buffer.subarray(0, count);
+    return andThen(file.read(buffer, offset), (count) => {
+      this.context.counters.bytesRead += count;
+      return count === buffer.length ? buffer : buffer.subarray(0, count);
+    });
   }
 }

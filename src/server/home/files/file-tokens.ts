@@ -1,3 +1,4 @@
+import { andThen, type Awaitable, runSteps, type Steps, wait } from '../../../base/awaitable';
 import { type Stripe, WHOLE_FILE } from '../../../base/files/stripe';
 import { ReadWriteLock } from '../../../base/locks';
 import type { Path } from '../../../base/path';
@@ -20,7 +21,7 @@ const OWN_TOKEN = 1;
 const NO_WRITERS: readonly WriteTokenHolder[] = [];
 export const NO_WRITE_TOKEN: WriteToken = { stripes: [] };
 
-type Work<T> = (file: FileState) => T | Promise<T>;
+type Work<T> = (file: FileState) => Awaitable<T>;
 
 /** The write tokens and the users of a file that is in use. */
 export class FileState {
@@ -98,24 +99,14 @@ export class FileTokens {
   }
 
   /** Runs `work` once no peer but `actor` holds writes back. A call by path has no actor: its caller may hold some. */
-  reading<T>(ino: number, actor: PeerId | undefined, work: Work<T>, progress?: () => void): Promise<T> {
-    return this.access(ino, actor, undefined, progress, work);
+  reading<T>(ino: number, actor: PeerId | undefined, work: Work<T>, progress?: () => void): Awaitable<T> {
+    return runSteps(this.access(ino, actor, undefined, progress, work));
   }
 
   /** Runs `work` once no peer but `actor` has a read token, or a write token for any of the `bytes` that it changes. */
   changing<T>(ino: number, actor: PeerId | undefined, work: Work<T>, progress?: () => void, bytes = WHOLE_FILE) {
-    return this.access(ino, actor, bytes, progress, async (file) => {
-      if (this.context.clock.nowMs() < this.graceEndMs) await sleepUntil(this.context.clock, this.graceEndMs);
-      this.noteUser(ino, actor);
-      const recalling = this.recallReaders(ino, actor, progress);
-      if (recalling) await recalling;
-      try {
-        return await work(file);
-      } finally {
-        this.changeCount++;
-        this.blockHolders.noteChange(ino);
-      }
-    });
+    const change = (file: FileState) => runSteps(this.change(file, actor, work, progress));
+    return runSteps(this.access(ino, actor, bytes, progress, change));
   }
 
   /** Some work on the file has succeeded, so the calls behind it are not stuck. */
@@ -211,43 +202,58 @@ export class FileTokens {
   async recallAllWriters(): Promise<void> {
     this.isStopping = true;
     const written = [...this.files.values()].filter((file) => file.writers?.holders.length);
-    await Promise.all(written.map(({ ino }) => this.reading(ino, undefined, () => undefined)));
+    await Promise.all(written.map(async ({ ino }) => this.reading(ino, undefined, () => undefined)));
+  }
+
+  private *change<T>(file: FileState, actor: PeerId | undefined, work: Work<T>, progress?: () => void): Steps<T> {
+    const { clock } = this.context;
+    if (clock.nowMs() < this.graceEndMs) yield* wait(sleepUntil(clock, this.graceEndMs));
+    this.noteUser(file.ino, actor);
+    yield* wait(this.recallReaders(file.ino, actor, progress));
+    try {
+      return yield* wait(work(file));
+    } finally {
+      this.changeCount++;
+      this.blockHolders.noteChange(file.ino);
+    }
   }
 
   /** @param changed Absent for a read. */
-  private async access<T>(
+  private *access<T>(
     ino: number,
     actor: PeerId | undefined,
     changed: Stripe | undefined,
     progress: (() => void) | undefined,
     work: Work<T>,
-  ): Promise<T> {
+  ): Steps<T> {
     const file = this.hold(ino);
     let isRecaller = false;
     const setRecaller = (is: boolean) => {
       file.recallers += Number(is) - Number(isRecaller);
       isRecaller = is;
     };
-    const enter = async () => {
+    const enter = () => {
       if (rivalsOf(file, actor, changed).length > 0 || this.isInGrace(ino)) return undefined;
       setRecaller(false);
       if (progress) file.waiters?.delete(progress);
-      const result = await work(file);
-      this.noteProgress(file);
-      return { result };
+      return andThen(work(file), (result) => {
+        this.noteProgress(file);
+        return { result };
+      });
     };
     try {
       if (progress && (file.writers || !file.ioLock.isIdle)) (file.waiters ??= new Set()).add(progress);
       if (actor !== undefined) this.noteUse(file, actor);
       for (;;) {
-        if (this.isInGrace(ino)) await sleepUntil(this.context.clock, this.gracePeriodOf(ino)?.tokensUntilMs ?? 0);
+        if (this.isInGrace(ino))
+          yield* wait(sleepUntil(this.context.clock, this.gracePeriodOf(ino)?.tokensUntilMs ?? 0));
         const rivals = rivalsOf(file, actor, changed);
         if (rivals.length > 0) {
           setRecaller(true);
           // With `ioLock` not held, since they need it to flush.
-          await Promise.all(rivals.map((writer) => this.recallWriter(file, writer)));
+          yield* wait(Promise.all(rivals.map((writer) => this.recallWriter(file, writer))));
         }
-        const outcome = await (changed ? file.ioLock.writing(enter) : file.ioLock.reading(enter));
+        const outcome = yield* wait(changed ? file.ioLock.writing(enter) : file.ioLock.reading(enter));
         if (outcome) return outcome.result;
       }
     } finally {
@@ -297,15 +303,15 @@ export class FileTokens {
     return (writer.recall ??= takeBack());
   }
 
-  private recallReaders(ino: number, actor: PeerId | undefined, progress?: () => void): Promise<unknown> | undefined {
+  private recallReaders(ino: number, actor: PeerId | undefined, progress?: () => void): Awaitable<object | boolean> {
     const { context } = this;
     const { self } = context.rpc;
     const others = this.readTokens.recall(ino, actor);
     const own =
       actor !== self &&
       this.ownReads.take(ino) &&
-      context.rpc.call(self, toHolder.recallReads, { inos: [ino], isForChange: true });
-    if (!others) return own || undefined;
+      context.rpc.invoke(self, toHolder.recallReads, { inos: [ino], isForChange: true });
+    if (!others) return own;
     // A silent holder is waited for until it is voted out, and that wait has a limit of its own.
     const all = Promise.all([others, own]);
     return progress ? patiently(context, progress, all) : all;

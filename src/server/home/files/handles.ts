@@ -1,3 +1,4 @@
+import { andThen, type Awaitable, lastly, orElse, trying } from '../../../base/awaitable';
 import type { Timer } from '../../../base/clock';
 import { FsError, hasCode } from '../../../base/errors';
 import type { AccessMode, ShareReservation, Sharing } from '../../../base/files/attributes';
@@ -41,7 +42,7 @@ export class HomeHandle {
 
 type Use = Pick<HomeHandle, 'mayPassThrough' | 'path'> & Partial<Pick<HomeHandle, 'owner' | 'near' | 'isAmongEquals'>>;
 
-type Work<T> = (file: ReplicatedFile) => Promise<T>;
+type Work<T> = (file: ReplicatedFile) => Awaitable<T>;
 
 const NO_HANDLES: readonly HomeHandle[] = [];
 
@@ -138,14 +139,14 @@ export class HomeHandles {
   async closeFile(ino: number): Promise<void> {
     if (!this.tokens.isOpen(ino)) return;
     const open = [...this.handles.values()].filter(({ state }) => state.ino === ino);
-    await Promise.allSettled(open.map((handle) => this.close(handle, false)));
+    await Promise.allSettled(open.map(async (handle) => this.close(handle, false)));
   }
 
   /** Like `closeFile`, but does not wait for the calls that are opening or closing it, which may wait for other nodes. */
   revokeFile(ino: number): Promise<unknown> {
     void this.closeFile(ino);
     const files = [...this.openingOrClosing].filter(({ copy }) => copy?.ino === ino);
-    return Promise.allSettled(files.map((file) => file.close()));
+    return Promise.allSettled(files.map(async (file) => file.close()));
   }
 
   find(id: number, peer: PeerId): HomeHandle | undefined {
@@ -167,29 +168,30 @@ export class HomeHandles {
   }
 
   /** Runs `work` if the handle is still open. A writer that was given up on while it waited must not write after all. */
-  using<T>(handle: HomeHandle, work: Work<T>): Promise<T> {
-    return work(this.checkOpen(handle).file).catch((error: unknown) => {
+  using<T>(handle: HomeHandle, work: Work<T>): Awaitable<T> {
+    const working = trying(() => work(this.checkOpen(handle).file));
+    return orElse(working, (error) => {
       if (hasCode(error, 'EBADF')) this.checkOpen(handle);
       throw error;
     });
   }
 
   /** Runs `work` once other processes' write tokens have been recalled. */
-  reading<T>(handle: HomeHandle, progress: () => void, work: Work<T>): Promise<T> {
+  reading<T>(handle: HomeHandle, progress: () => void, work: Work<T>): Awaitable<T> {
     return this.tokens.reading(handle.state.ino, handle.owner, () => this.using(handle, work), progress);
   }
 
   /** Runs `work` once other processes' read tokens, and their write tokens for `bytes`, have been recalled. */
-  changing<T>(handle: HomeHandle, progress: () => void, work: Work<T>, bytes?: Stripe): Promise<T> {
+  changing<T>(handle: HomeHandle, progress: () => void, work: Work<T>, bytes?: Stripe): Awaitable<T> {
     return this.tokens.changing(handle.state.ino, handle.owner, () => this.using(handle, work), progress, bytes);
   }
 
   /** Like `changing`, and then tells the other mounts that have the file open of a change before `end`. */
-  async changingData<T>(handle: HomeHandle, progress: () => void, work: Work<T>, bytes?: Stripe, end = bytes?.end) {
-    const result = await this.changing(handle, progress, work, bytes);
-    const announcing = this.mounts.announceChange(handle.state.ino, handle.owner, end);
-    if (announcing) await patiently(this.context, progress, announcing);
-    return result;
+  changingData<T>(handle: HomeHandle, progress: () => void, work: Work<T>, bytes?: Stripe, end = bytes?.end) {
+    return andThen(this.changing(handle, progress, work, bytes), (result) => {
+      const announcing = this.mounts.announceChange(handle.state.ino, handle.owner, end);
+      return announcing ? patiently(this.context, progress, announcing).then(() => result) : result;
+    });
   }
 
   checkOpen(handle: HomeHandle | undefined): HomeHandle {
@@ -198,7 +200,7 @@ export class HomeHandles {
     throw new FsError('ESTALE', `node ${home} restarted, or lost touch with this process, after the file was opened`);
   }
 
-  close(handle: HomeHandle, isByOwner = true): Promise<void> {
+  close(handle: HomeHandle, isByOwner = true): Awaitable<void> {
     const { id, state, owner: peer } = handle;
     handle.isClosed = true;
     handle.unclaimedExpiry?.cancel();
@@ -213,12 +215,9 @@ export class HomeHandles {
     this.tokens.release(state);
     const closeFile = () => handle.file.close();
     const closed = this.closing.run(unlocking ? () => unlocking.finally(closeFile) : closeFile);
-    if (handle.file.copy) {
-      const forget = () => this.openingOrClosing.delete(handle.file);
-      this.openingOrClosing.add(handle.file);
-      closed.then(forget, forget);
-    }
-    return closed;
+    if (!handle.file.copy) return closed;
+    this.openingOrClosing.add(handle.file);
+    return lastly(closed, () => this.openingOrClosing.delete(handle.file));
   }
 
   closeAllOf(peer: PeerId): void {
@@ -231,7 +230,7 @@ export class HomeHandles {
   }
 
   private discard(handles: readonly HomeHandle[]): void {
-    void Promise.allSettled(handles.map((handle) => this.close(handle, false)));
+    void Promise.allSettled(handles.map(async (handle) => this.close(handle, false)));
   }
 
   private assign(handle: HomeHandle, peer: PeerId): void {

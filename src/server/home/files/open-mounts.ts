@@ -1,3 +1,4 @@
+import { orElse } from '../../../base/awaitable';
 import { sleep } from '../../../base/clock';
 import { asNoAnswer } from '../../../base/errors';
 import { KeyedMutex } from '../../../base/locks';
@@ -110,7 +111,7 @@ export class OpenMounts {
     return this.telling.holding(ino, async () => {
       if (end <= this.unwatchedEnd(ino, writer)) return;
       // If that handle has just been closed, the change has still been made.
-      const stat = await this.handlesOf(ino)[0]?.file.stat().catch(asNoAnswer);
+      const stat = await orElse(this.handlesOf(ino)[0]?.file.stat(), asNoAnswer);
       if (!stat) return;
       const told = [];
       for (const [peer, mount] of this.files.get(ino) ?? []) {
@@ -143,7 +144,7 @@ export class OpenMounts {
     if (this.polled.has(ino)) return;
     this.polled.add(ino);
     for (let last: LocalStat | undefined; file.passthroughWriters > 0 && this.hasOtherThan(ino, rpc.self);) {
-      const stat = await this.handlesOf(ino)[0]?.file.stat().catch(asNoAnswer);
+      const stat = await orElse(this.handlesOf(ino)[0]?.file.stat(), asNoAnswer);
       if (stat?.size !== last?.size || stat?.ctimeNs !== last?.ctimeNs) await this.announceChange(ino, rpc.self);
       last = stat;
       await sleep(clock, POLL_MS);

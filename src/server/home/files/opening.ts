@@ -1,6 +1,7 @@
 // This folder serves the contents and attributes of this node's files. A file is opened here, and then read in reads.ts
 // and written in writes.ts. Every access first passes through file-tokens.ts, which recalls the tokens under which
 // other processes cache the file or hold writes back.
+import { andThen, orElse, stepwise, wait } from '../../../base/awaitable';
 import { FsError, ignoring, messageOf } from '../../../base/errors';
 import { isSameFile, NO_DATA } from '../../../base/files/attributes';
 import type { Path } from '../../../base/path';
@@ -40,16 +41,16 @@ export function serveOpening(
 ) {
   const { mounts } = handles;
 
-  const closeHandle = async (id: number, owner: PeerId) => {
+  const closeHandle = (id: number, owner: PeerId) => {
     const handle = handles.find(id, owner);
-    if (handle) await handles.close(handle);
+    return handle && handles.close(handle);
   };
 
   const asFailure = (error: unknown) => (error instanceof FsError ? error : new FsError('EIO', messageOf(error)));
 
   /** @returns the failure of each, if any. */
   const closeHandles = (ids: readonly number[], owner: PeerId) =>
-    Promise.all(ids.map((id) => closeHandle(id, owner).then(() => undefined, asFailure)));
+    Promise.all(ids.map(async (id) => (await orElse(closeHandle(id, owner), asFailure)) ?? undefined));
 
   /** Replicates a file that has too few copies before it is written. @returns whether it was emptied first. */
   const giveCopies = async ({ path, isToBeEmptied }: OpenRequest, file: ReplicatedFile, call: IncomingCall) => {
@@ -67,66 +68,68 @@ export function serveOpening(
   };
 
   /** A small file is read at once and goes with the reply, under a read token. */
-  const readInline = async (
+  const readInline = stepwise(function* (
     file: ReplicatedFile,
     ino: number,
     { path, inlineBytes, near }: OpenRequest,
     from: PeerId,
-  ) => {
-    const token = await reader.describeOpen(file, inlineBytes > 0 ? from : undefined, path);
+  ) {
+    const token = yield* wait(reader.describeOpen(file, inlineBytes > 0 ? from : undefined, path));
     const { size } = token.attributes;
     const isInline =
       token.tokenId !== NO_TOKEN && size > 0 && size <= inlineBytes && !token.secondaries?.includes(near);
     if (isInline) adaptive?.note(ino, near, 'reads', size, size);
-    return { data: isInline ? await reader.read(file, 0, size) : NO_DATA, ...token };
-  };
+    return { data: isInline ? yield* wait(reader.read(file, 0, size)) : NO_DATA, ...token };
+  });
 
-  const open = async (request: OpenRequest, call: IncomingCall) => {
+  const open = stepwise(function* (request: OpenRequest, call: IncomingCall) {
     const { from, progress } = call;
     const { path, access, inlineBytes, near, collision, isMounted, closes } = request;
     if (closes.length > 0) void closeHandles(closes, from);
-    const file = await store.open(path, access);
+    const file = yield* wait(store.open(path, access));
     handles.openingOrClosing.add(file);
     try {
       const wantsCopies = replication.wantedAt(path) > 1;
       // If other nodes have files of this name, none of them is touched before the first change.
-      const isEmptied = wantsCopies && access !== 'read' && !collision && (await giveCopies(request, file, call));
+      const isEmptied =
+        wantsCopies && access !== 'read' && !collision && (yield* wait(giveCopies(request, file, call)));
       const askedAtWallMs = clock.wallMs();
       const { changeCount } = tokens;
-      const stat = await file.stat();
+      const stat = yield* wait(file.stat());
       const ino = inodes.inoOf(stat);
       adaptive?.noteOpen(ino, path, stat.size);
       const mayWrite = access !== 'read';
-      const exits = mayWrite && reservations.awaitExits(ino, progress);
-      if (exits) await exits;
+      if (mayWrite) yield* wait(reservations.awaitExits(ino, progress));
       const described =
         inlineBytes === 0 && tokens.isUnchangedSince(ino, changeCount)
           ? { data: NO_DATA, ...reader.describe(stat, askedAtWallMs, undefined) }
-          : await tokens.reading(ino, undefined, () => readInline(file, ino, request, from), progress);
+          : yield* wait(tokens.reading(ino, undefined, () => readInline(file, ino, request, from), progress));
       const isWhole = described.tokenId !== NO_TOKEN && described.data.length === described.attributes.size;
-      if (request.mayOmitHandle && isWhole) return await file.close().then(() => ({ isEmptied, ...described }));
+      if (request.mayOmitHandle && isWhole)
+        return yield* wait(andThen(file.close(), () => ({ isEmptied, ...described })));
       const mayPassThrough = !wantsCopies && !collision;
       const use = { owner: from, near, mayPassThrough, path, isAmongEquals: collision === 'name' };
       if (mayWrite) reservations.checkNotRunning(ino);
       const opened = handles.add(file, ino, access, use);
       if (isMounted) mounts.add(ino, from, described.attributes.size);
       if (opened.sharing === 'unseen') void mounts.poll(handles.get(opened.handle, from).state);
-      if (opened.sharing) await mounts.announceOpen(ino, from, mayWrite);
+      if (opened.sharing) yield* wait(mounts.announceOpen(ino, from, mayWrite));
       return { opened, isEmptied, ...described };
     } catch (error) {
-      await file.close();
+      yield* wait(file.close());
       throw error;
     } finally {
       handles.openingOrClosing.delete(file);
     }
-  };
+  });
   rpc.handle(toHomeFiles.open, open);
 
   /** @returns `undefined` unless `path` leads to that file. */
   const openIfAt = async (path: Path, request: RequestOf<typeof toHomeFiles.openByIdentity>, from: PeerId) => {
-    const file = await store
-      .open(path, 'read')
-      .catch(ignoring('ENOENT', 'ENOTDIR', 'ELOOP', 'EISDIR', 'ENXIO', 'EACCES'));
+    const file = await orElse(
+      store.open(path, 'read'),
+      ignoring('ENOENT', 'ENOTDIR', 'ELOOP', 'EISDIR', 'ENXIO', 'EACCES'),
+    );
     if (!file) return undefined;
     handles.openingOrClosing.add(file);
     let opened;

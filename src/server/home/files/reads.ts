@@ -1,3 +1,4 @@
+import { andThen, orElse, stepwise, wait } from '../../../base/awaitable';
 import { FsError, ignoring } from '../../../base/errors';
 import { MAX_IO_BYTES, NO_DATA } from '../../../base/files/attributes';
 import { type Comparable, ContentsComparer } from '../../../base/files/contents-comparer';
@@ -7,6 +8,7 @@ import { using } from '../../../base/tasks';
 import type { Context } from '../../../cluster/context';
 import { blocks } from '../../../net/rpc/messages/blocks';
 import { NO_TOKEN, toHomeFiles } from '../../../net/rpc/messages/home-files';
+import type { PeerId } from '../../../net/rpc/rpc';
 import { releaseSlab } from '../../../net/transport/slabs';
 import type { ReplicatedStore } from '../../replica/replicated-store';
 import type { AdaptiveMigration } from '../copies/adaptive';
@@ -25,23 +27,26 @@ export function serveReads(
   reader: FileReader,
   adaptive: AdaptiveMigration | undefined,
 ): void {
-  const read = async (handle: HomeHandle, offset: number, length: number) => {
-    const data = await reader.read(handle.file, offset, length);
-    adaptive?.note(handle.state.ino, handle.near, 'reads', data.length, 0);
-    // The reply leaves in this turn, and from then on the transport keeps the buffer alive.
-    if (handle.owner !== rpc.self) releaseSlab(data);
-    return data;
-  };
+  const read = (handle: HomeHandle, offset: number, length: number) =>
+    andThen(reader.read(handle.file, offset, length), (data) => {
+      adaptive?.note(handle.state.ino, handle.near, 'reads', data.length, 0);
+      // The reply leaves in this turn, and from then on the transport keeps the buffer alive.
+      if (handle.owner !== rpc.self) releaseSlab(data);
+      return data;
+    });
+
+  const readWithToken = stepwise(function* (handle: HomeHandle, offset: number, length: number, from: PeerId) {
+    // Attributes first: if another program writes in between, the data is newer than its version, never older.
+    const { attributes, tokenId, secondaries } = yield* wait(reader.describeOpen(handle.file, from, handle.path));
+    const data = yield* wait(read(handle, offset, Math.min(length, Math.max(0, attributes.size - offset))));
+    return { attributes, tokenId, secondaries, data };
+  });
 
   rpc.handle(toHomeFiles.read, ({ handle: id, offset, length, wantsToken }, { from, progress }) => {
     const handle = handles.getFor(id, from, 'read');
-    return handles.reading(handle, progress, async (file) => {
-      if (!wantsToken) return { tokenId: NO_TOKEN, data: await read(handle, offset, length) };
-      // Attributes first: if another program writes in between, the data is newer than its version, never older.
-      const { attributes, tokenId, secondaries } = await reader.describeOpen(file, from, handle.path);
-      const data = await read(handle, offset, Math.min(length, Math.max(0, attributes.size - offset)));
-      return { attributes, tokenId, secondaries, data };
-    });
+    if (wantsToken) return handles.reading(handle, progress, () => readWithToken(handle, offset, length, from));
+    const reading = handles.reading(handle, progress, () => read(handle, offset, length));
+    return andThen(reading, (data) => ({ tokenId: NO_TOKEN, data }));
   });
 
   // If other nodes have the block cached, the reader is sent to them, which spares this node's disk and link.
@@ -73,28 +78,32 @@ export function serveReads(
     handles.reading(handles.get(handle, from), progress, async (file) => ({ offset: await file.seek(offset, target) })),
   );
 
-  rpc.handle(toHomeFiles.stat, async ({ path, wantsToken }, { from, progress }) => {
-    const holder = wantsToken ? from : undefined;
-    const askedAtWallMs = clock.wallMs();
-    const { changeCount } = tokens;
-    let stat = await store.lstat(path);
-    if (stat && tokens.isUnchangedSince(inodes.inoOf(stat), changeCount))
-      return reader.describe(stat, askedAtWallMs, holder, path);
-    // Once the file's writers have been recalled, the path may lead to another file.
-    while (stat) {
-      const ino = inodes.inoOf(stat);
-      const describe = async () => {
-        stat = await store.lstat(path);
-        return stat && inodes.inoOf(stat) === ino ? reader.describe(stat, askedAtWallMs, holder, path) : undefined;
-      };
-      const reply = await tokens.reading(ino, undefined, describe, progress);
-      if (reply) return reply;
-    }
-    return { tokenId: NO_TOKEN };
-  });
+  rpc.handle(
+    toHomeFiles.stat,
+    stepwise(function* ({ path, wantsToken }, { from, progress }) {
+      const holder = wantsToken ? from : undefined;
+      const askedAtWallMs = clock.wallMs();
+      const { changeCount } = tokens;
+      let stat = yield* wait(store.lstat(path));
+      if (stat && tokens.isUnchangedSince(inodes.inoOf(stat), changeCount))
+        return reader.describe(stat, askedAtWallMs, holder, path);
+      // Once the file's writers have been recalled, the path may lead to another file.
+      while (stat) {
+        const ino = inodes.inoOf(stat);
+        const describe = () =>
+          andThen(store.lstat(path), (now) => {
+            stat = now;
+            return stat && inodes.inoOf(stat) === ino ? reader.describe(stat, askedAtWallMs, holder, path) : undefined;
+          });
+        const reply = yield* wait(tokens.reading(ino, undefined, describe, progress));
+        if (reply) return reply;
+      }
+      return { tokenId: NO_TOKEN };
+    }),
+  );
 
   rpc.handle(toHomeFiles.readSmall, async ({ path, maxBytes, wantsToken, near }, { from, progress }) => {
-    const file = await store.open(path, 'read').catch(ignoring('EISDIR', 'ELOOP', 'ENXIO'));
+    const file = await orElse(store.open(path, 'read'), ignoring('EISDIR', 'ELOOP', 'ENXIO'));
     if (!file) return {};
     const readAll = async () => {
       const askedAtWallMs = clock.wallMs();

@@ -1,3 +1,4 @@
+import { orElse } from '../../../base/awaitable';
 import { hasCode } from '../../../base/errors';
 import type { Context } from '../../../cluster/context';
 import type { ReplyOf, RequestOf } from '../../../net/rpc/message';
@@ -33,7 +34,7 @@ export function serveReclaims(
     if (copy.term <= request.term || isTooLate(copy, request, from, clock.nowMs())) return { outcome: 'refused' };
 
     const file = await store.reopen(copy, request.access);
-    await file.stat().catch(async (error: unknown) => {
+    await orElse(file.stat(), async (error: unknown) => {
       await file.close();
       throw error;
     });

@@ -1,3 +1,4 @@
+import { orElse } from '../../../base/awaitable';
 import { asNoAnswer } from '../../../base/errors';
 import { haveSameRights, type Rights } from '../../../base/files/attributes';
 import type { Context } from '../../../cluster/context';
@@ -34,7 +35,7 @@ export class RightsChecks implements Checklist<HomeHandle> {
   async check(handle: HomeHandle): Promise<void> {
     this.polled.delete(handle);
     this.polled.add(handle);
-    const rights = await handle.file.rights().catch(asNoAnswer);
+    const rights = await orElse(handle.file.rights(), asNoAnswer);
     if (!rights) return;
     const old = this.lastSeen.get(handle) ?? handle.file.rightsAtOpen;
     this.lastSeen.set(handle, rights);

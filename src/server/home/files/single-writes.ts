@@ -1,3 +1,4 @@
+import { type Awaitable, orElse } from '../../../base/awaitable';
 import { asNoAnswer } from '../../../base/errors';
 import { isSameFile } from '../../../base/files/attributes';
 import type { ReplyOf, RequestOf } from '../../../net/rpc/message';
@@ -5,7 +6,7 @@ import { toHomeFiles } from '../../../net/rpc/messages/home-files';
 import type { IncomingCall, Rpc } from '../../../net/rpc/rpc';
 import type { HomeHandles } from './handles';
 
-type Step<M> = (request: RequestOf<M>, call: IncomingCall) => Promise<ReplyOf<M>>;
+type Step<M> = (request: RequestOf<M>, call: IncomingCall) => Awaitable<ReplyOf<M>>;
 
 const PLAIN_OPEN = { inlineBytes: 0, mayOmitHandle: false, isToBeEmptied: false, isMounted: false, closes: [] };
 
@@ -17,7 +18,7 @@ export function serveSingleWrites(
   writeThrough: Step<typeof toHomeFiles.writeThrough>,
 ): void {
   rpc.handle(toHomeFiles.writeAt, async ({ path, file, near, ...write }, call) => {
-    const found = await open({ path, access: 'write', near, ...PLAIN_OPEN }, call).catch(asNoAnswer);
+    const found = await orElse(open({ path, access: 'write', near, ...PLAIN_OPEN }, call), asNoAnswer);
     if (!found?.opened) return {};
     const handle = handles.get(found.opened.handle, call.from);
     try {

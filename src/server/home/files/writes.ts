@@ -1,3 +1,4 @@
+import { andThen, type Awaitable, stepwise, wait } from '../../../base/awaitable';
 import { type Clock, Pacer } from '../../../base/clock';
 import { FsError } from '../../../base/errors';
 import { copySelected, maskBytesFor, runsOf } from '../../../base/files/byte-mask';
@@ -52,31 +53,31 @@ export function serveWrites(
   rpc.handle(toHomeFiles.write, ({ handle: id, operation, offset, wantedStripe, data }, { from, progress }) => {
     const handle = handles.getFor(id, from, 'write');
     const bytes = offset === undefined ? undefined : rangeOf(offset, offset + data.length);
-    const work = async (file: ReplicatedFile) => {
-      await file.write(data, offset ?? 'end', operation);
-      countWrite(handle, offset ?? 0, data.length);
-      return endWrite(handle, from, data, bytes, wantedStripe);
-    };
+    const work = (file: ReplicatedFile) =>
+      andThen(file.write(data, offset ?? 'end', operation), () => {
+        countWrite(handle, offset ?? 0, data.length);
+        return endWrite(handle, from, data, bytes, wantedStripe);
+      });
     return handles.changingData(handle, progress, work, bytes);
   });
 
-  const writeThrough = async (
+  const writeThrough = stepwise(function* (
     request: RequestOf<typeof toHomeFiles.writeThrough>,
     { from, progress }: IncomingCall,
-  ) => {
+  ) {
     const { handle: id, operation, offset, sync, data } = request;
     const handle = handles.getFor(id, from, 'write');
-    const work = async (file: ReplicatedFile) => {
-      await file.write(data, offset, operation);
-      countWrite(handle, offset, data.length);
-      if (from !== rpc.self) releaseSlab(data);
-      return reader.describeOpen(file, undefined);
-    };
+    const work = (file: ReplicatedFile) =>
+      andThen(file.write(data, offset, operation), () => {
+        countWrite(handle, offset, data.length);
+        if (from !== rpc.self) releaseSlab(data);
+        return reader.describeOpen(file, undefined);
+      });
     // As a change of the whole file, since its attributes and its sync must take in what others hold back.
-    const { attributes } = await handles.changingData(handle, progress, work, undefined, offset + data.length);
-    if (sync !== 'none') await syncFile(handle, sync === 'data', progress);
+    const { attributes } = yield* wait(handles.changingData(handle, progress, work, undefined, offset + data.length));
+    if (sync !== 'none') yield* wait(syncFile(handle, sync === 'data', progress));
     return { attributes };
-  };
+  });
   rpc.handle(toHomeFiles.writeThrough, writeThrough);
 
   rpc.handle(toHomeFiles.writePieces, (request, { from, progress }) => {
@@ -132,7 +133,7 @@ export function serveWrites(
   });
 
   // Gives the store's descriptor to this node's mount, so that the kernel does the I/O itself (passthrough).
-  rpc.handle(toHomeFiles.passThrough, async ({ handle: id }, { from, progress }) => {
+  rpc.handle(toHomeFiles.passThrough, ({ handle: id }, { from, progress }) => {
     const handle = handles.get(id, from);
     if (from !== rpc.self || handle.file.fd === undefined || !handle.mayPassThrough) return {};
     const isWritable = handle.access !== 'read';
@@ -142,14 +143,13 @@ export function serveWrites(
     if (isOnOtherMounts()) return {};
     return handles[isWritable ? 'changing' : 'reading'](handle, progress, (file) => {
       // The recall has shown who has it open under a read token.
-      if (isOnOtherMounts()) return Promise.resolve({ fd: undefined });
+      if (isOnOtherMounts()) return {};
       // The kernel's I/O would reach this copy alone.
-      if ((handle.file.copy?.holders.length ?? 1) > 1 || handle.file.copy?.learner !== undefined)
-        return Promise.resolve({ fd: undefined });
+      if ((handle.file.copy?.holders.length ?? 1) > 1 || handle.file.copy?.learner !== undefined) return {};
       if (!handle.isPassthrough) handle.state[isWritable ? 'passthroughWriters' : 'passthroughReaders']++;
       handle.isPassthrough = true;
       if (mounts.hasOtherThan(handle.state.ino, from)) void mounts.poll(handle.state);
-      return Promise.resolve({ fd: file.fd });
+      return { fd: file.fd };
     });
   });
 
@@ -164,7 +164,8 @@ export function serveWrites(
     if (source.access === 'write' || target.access === 'read') throw new FsError('EBADF');
     if (source.state.ino === target.state.ino) throw new FsError('EINVAL');
     const most = Math.min(length, MAX_COPY_BYTES);
-    const copy = () => handles.checkOpen(target).file.copyFrom(handles.checkOpen(source).file, offset, most, operation);
+    const copy = (): Awaitable<number> =>
+      handles.checkOpen(target).file.copyFrom(handles.checkOpen(source).file, offset, most, operation);
     const reading = (work: typeof copy) => tokens.reading(source.state.ino, from, work);
     const changing = (work: typeof copy) => tokens.changing(target.state.ino, from, work);
     // The files are locked in the order of their inode numbers.

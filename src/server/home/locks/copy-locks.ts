@@ -1,3 +1,4 @@
+import { orElse } from '../../../base/awaitable';
 import { msOf } from '../../../base/clock';
 import { asNoAnswer } from '../../../base/errors';
 import type { LockFamily } from '../../../base/files/held-locks';
@@ -92,7 +93,7 @@ export class CopyLocks {
   private async nodesAt({ state, openedAtWallMs }: LockingHandle, { path, homes }: OpenedAt) {
     const { context, store, inodes } = this;
     const hasOtherNode = await store.hasOtherNode();
-    const stat = hasOtherNode || homes ? await store.lstat(path).catch(asNoAnswer) : undefined;
+    const stat = hasOtherNode || homes ? await orElse(store.lstat(path), asNoAnswer) : undefined;
     if (!stat || inodes.inoOf(stat) !== state.ino) return [];
     const ageMs = openedAtWallMs - msOf(stat.birthtimeNs || stat.ctimeNs);
     const mayHaveNamesakes = homes !== undefined || ageMs < UNSEEN_REVALIDATES * context.config.revalidateMs;

@@ -1,3 +1,4 @@
+import { orElse } from '../../../base/awaitable';
 import { asNoAnswer } from '../../../base/errors';
 import { type LockFamily, needsWriting } from '../../../base/files/held-locks';
 import { lruCache } from '../../../base/lru';
@@ -167,7 +168,7 @@ export class LockTokens {
     if (!sole) return undefined;
     await Promise.allSettled(all.map((other) => other.file.redirectTo(sole)));
     if (await sole.lease(() => void this.recall(ino)?.catch(asNoAnswer)).catch(asNoAnswer)) return sole;
-    await sole.close().catch(asNoAnswer);
+    await orElse(sole.close(), asNoAnswer);
     return undefined;
   }
 
@@ -192,7 +193,7 @@ export class LockTokens {
       }
       this.tokens.delete(ino);
     } finally {
-      await sole.close().catch(asNoAnswer);
+      await orElse(sole.close(), asNoAnswer);
     }
   }
 
@@ -223,7 +224,9 @@ export class LockTokens {
   }
 
   private closeAll(handles: readonly HomeHandle[]): Promise<unknown> {
-    return Promise.allSettled(handles.filter(({ isClosed }) => !isClosed).map((handle) => this.handles.close(handle)));
+    return Promise.allSettled(
+      handles.filter(({ isClosed }) => !isClosed).map(async (handle) => this.handles.close(handle)),
+    );
   }
 
   private historyOf(ino: number): History {

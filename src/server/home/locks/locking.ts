@@ -1,3 +1,4 @@
+import { orElse } from '../../../base/awaitable';
 import { asNoAnswer, FsError } from '../../../base/errors';
 import type { Context } from '../../../cluster/context';
 import type { Message } from '../../../net/rpc/message';
@@ -49,7 +50,7 @@ export function serveLocking(
   };
 
   const versionOf = async ({ file }: HomeHandle) =>
-    (await reader.describeOpen(file, undefined).catch(asNoAnswer))?.attributes.version;
+    (await orElse(reader.describeOpen(file, undefined), asNoAnswer))?.attributes.version;
 
   /** For a caller that has just freed a lock. */
   const offerToken = async (handle: HomeHandle, peer: PeerId, openedAt: OpenedAt | undefined) => {

@@ -1,3 +1,4 @@
+import { orElse } from '../../../base/awaitable';
 import { asNoAnswer, hasCode } from '../../../base/errors';
 import type { AccessMode } from '../../../base/files/attributes';
 import { type ByteLock, gapsBetween, type LockFamily } from '../../../base/files/held-locks';
@@ -110,7 +111,7 @@ export class MirroredLocks {
     if (copy ? copy.role !== 'secondary' || this.hasOwnLocks(ino) : !path || !(await store.lstat(path)))
       return undefined;
     const storedPath = copy ? copy.storedPath : path;
-    return storedPath && disk.store.open(storedPath, access, true).catch(asNoAnswer);
+    return storedPath && orElse(disk.store.open(storedPath, access, true), asNoAnswer);
   }
 
   private async release(ino: number): Promise<void> {

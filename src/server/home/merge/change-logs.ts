@@ -1,4 +1,5 @@
 import { LRUCache } from 'lru-cache';
+import type { Awaitable } from '../../../base/awaitable';
 import { Pacer, type Timer } from '../../../base/clock';
 import { type FileType, typeOf } from '../../../base/files/attributes';
 import { join, type Name, type Path } from '../../../base/path';
@@ -94,7 +95,7 @@ export class ChangeLogs {
   }
 
   /** Runs `work`, which changes names in `directory` and tells `note` of each. */
-  recording<T>(directory: Path, work: (note: NoteChange) => Promise<T>): Promise<T> {
+  recording<T>(directory: Path, work: (note: NoteChange) => Awaitable<T>): Awaitable<T> {
     return this.monitor.changing(directory, (explain) =>
       work((name, type) => {
         explain(name);

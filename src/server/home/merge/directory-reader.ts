@@ -182,7 +182,7 @@ export class DirectoryReader {
         if (isTracked) this.replicas.publisher.noteListing(directory, page);
         return page;
       },
-      close: () => reader.close(),
+      close: async () => reader.close(),
     };
     return { stamp, ...(await this.nextPage(cursor)) };
   }

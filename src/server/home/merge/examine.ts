@@ -1,3 +1,4 @@
+import { lastly, orElse } from '../../../base/awaitable';
 import { Pacer, sleep } from '../../../base/clock';
 import { codeOf, FsError, ignoring } from '../../../base/errors';
 import { TYPE_BITS, typeOf } from '../../../base/files/attributes';
@@ -89,7 +90,7 @@ export function serveExaminations(
   rpc.handle(toHomeNames.detectSharedStore, async ({ path, homes }, { progress }) => {
     if (parentOf(path) !== ROOT || !isCopyName(nameOf(path))) throw new FsError('EINVAL');
     const plain = replicas.disk.store;
-    const made = await plain.create(path, PROBE, 'read').catch((error: unknown) => codeOf(error));
+    const made = await orElse(plain.create(path, PROBE, 'read'), (error: unknown) => codeOf(error));
     if (made === 'EEXIST') return { sharer: rpc.self };
     try {
       const [next, ...rest] = homes;
@@ -97,7 +98,7 @@ export function serveExaminations(
         ? {}
         : await rpc.call(next, toHomeNames.detectSharedStore, { path, homes: rest }, progress).catch(asStale);
     } finally {
-      if (typeof made !== 'string') await plain.unlink(path).finally(() => made.close());
+      if (typeof made !== 'string') await lastly(plain.unlink(path), () => made.close());
     }
   });
 }

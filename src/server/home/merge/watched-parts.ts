@@ -1,4 +1,5 @@
 import { LRUCache } from 'lru-cache';
+import { andThen, orElse } from '../../../base/awaitable';
 import type { Timer } from '../../../base/clock';
 import { type Name, nameOf, parentOf, type Path } from '../../../base/path';
 import type { Context } from '../../../cluster/context';
@@ -160,7 +161,7 @@ export class WatchedParts {
     const suspects = [...this.mayHaveCome];
     this.mayHaveCome.clear();
     for (const path of suspects) {
-      const mayBeThere = await statIfThere(this.store, path).then(Boolean, () => true);
+      const mayBeThere = await orElse(andThen(statIfThere(this.store, path), Boolean), () => true);
       const part = this.parts.peek(path);
       if (mayBeThere && part && !part.watch) this.report(path, part);
     }

@@ -1,4 +1,5 @@
 import { LRUCache } from 'lru-cache';
+import { andThen, type Awaitable, orElse } from '../../../base/awaitable';
 import { msOf, Pacer } from '../../../base/clock';
 import { ignoring } from '../../../base/errors';
 import { type Identity, isDirectory, isSameFile } from '../../../base/files/attributes';
@@ -76,17 +77,16 @@ export class Locator {
   }
 
   /** Call as soon as the store has been asked for `rename`. */
-  async moving(source: LocalStat, from: Path, to: Path, rename: Promise<void>): Promise<void> {
+  moving(source: LocalStat, from: Path, to: Path, rename: Awaitable<void>): Awaitable<void> {
     this.renamesBegun++;
-    this.renamesUnderWay.add(rename);
-    try {
-      await rename;
+    const noted = andThen(rename, () => {
       this.noteName(source, to);
       if (isDirectory(source) && this.directoryRenames.push({ from, to }) > MAX_DIRECTORY_RENAMES)
         this.directoryRenames.shift();
-    } finally {
-      this.renamesUnderWay.delete(rename);
-    }
+    });
+    if (!(noted instanceof Promise)) return;
+    this.renamesUnderWay.add(noted);
+    return noted.finally(() => this.renamesUnderWay.delete(noted));
   }
 
   noteLastNameRemoved(stat: LocalStat): void {
@@ -146,7 +146,7 @@ export class Locator {
   }
 
   private async isAt(file: Identity, path: Path): Promise<boolean> {
-    const stat = await this.replicas.store.lstat(path).catch(ignoring('ENOTDIR', 'EACCES'));
+    const stat = await orElse(this.replicas.store.lstat(path), ignoring('ENOTDIR', 'EACCES'));
     return !!stat && isSameFile(this.inodes.attributesOf(stat), file);
   }
 }

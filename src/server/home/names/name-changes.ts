@@ -2,8 +2,9 @@
 // exclusive token, has decided on the change already. The other files finish renames that were cut short, find files
 // that have moved, tell mounts of moved directories, and keep the inventory: the list of this node's names that other
 // nodes consult if it is lost.
+import { andThen, type Awaitable, orElse, runSteps, type Steps, wait } from '../../../base/awaitable';
 import { FsError, hasCode, interrupted } from '../../../base/errors';
-import { isDirectory, typeOf } from '../../../base/files/attributes';
+import { type FileType, isDirectory, typeOf } from '../../../base/files/attributes';
 import { checkExpected, type Expected } from '../../../base/files/expected';
 import { homeOfInode } from '../../../base/files/inode-number';
 import type { PathLocks } from '../../../base/locks';
@@ -58,7 +59,9 @@ export class NameChanges {
     this.inventory = new InventoryUpdater(context, replicas);
     this.subscribers = new Subscribers(context, (ino) => [...handles.ownersOf(ino), ...tokens.readTokens.usersOf(ino)]);
     const inEpoch =
-      <Request extends { epoch: number }, Reply>(handler: (request: Request, progress: () => void) => Promise<Reply>) =>
+      <Request extends { epoch: number }, Reply>(
+        handler: (request: Request, progress: () => void) => Awaitable<Reply>,
+      ) =>
       (request: Request, { progress }: IncomingCall) =>
         request.epoch > membership.view.epoch
           ? membership.reach(request.epoch).then(() => handler(request, progress))
@@ -73,96 +76,104 @@ export class NameChanges {
     );
   }
 
-  private create(request: RequestOf<Messages['create']>): Promise<ReplyOf<Messages['create']>> {
-    const { operation, path, file, open, isFromManager, wantsToken } = request;
-    const { context, store, inodes, changeLogs, handles, tokens, locator, replicas, inventory } = this;
-    const make = async () => {
-      let made = undefined as ReplicatedFile | undefined;
-      try {
-        const outcome = await changeLogs.recording(parentOf(path), async (note) => {
-          const created = await (open ? store.create(path, file, open, operation) : store.make(path, file, operation));
-          if ('close' in created) handles.openingOrClosing.add((made = created));
-          note(nameOf(path), typeOf(file.mode));
-          return created;
-        });
-        const stat = 'close' in outcome ? await outcome.stat() : outcome;
-        if (isDirectory(stat)) inodes.forget(stat);
-        const attributes = inodes.attributesOf(stat);
-        // The backup nodes get a new directory's true attributes before any other node can know them.
-        if (isDirectory(stat)) replicas.publisher.inventory.amend(path, attributes);
-        locator.noteMade(attributes.ino);
-        const parent = isFromManager ? await this.parentOf(path) : undefined;
-        // A token's holder is this process. A manager asks for another, which owns the handle once it uses it.
-        const use = { owner: isFromManager ? undefined : context.rpc.self, mayPassThrough: !made?.copy, path };
-        const opened = made && open && handles.add(made, attributes.ino, open, use);
-        // Only a mount wants a token for a file that it makes.
-        if (opened && wantsToken && !isFromManager) handles.mounts.add(attributes.ino, context.rpc.self, 0);
-        if (opened) this.adaptive?.noteOpen(attributes.ino, path, 0);
-        replicas.applied.note(operation, attributes.ino, opened);
-        const isToCache = wantsToken === true && !isFromManager;
-        const hasToken = isToCache && tokens.grantOwnRead(attributes.ino);
-        return { attributes, opened, parent, hasToken };
-      } catch (error) {
-        await made?.close();
-        throw error;
-      } finally {
-        if (made) handles.openingOrClosing.delete(made);
-      }
-    };
-    const made = this.holdingPaths([path], request.expected, () =>
-      this.fenced(request, make, () => inventory.making(path, file)),
-    );
-    return typeOf(file.mode) === 'directory' ? made.catch((error: unknown) => inventory.retract(path, error)) : made;
+  private create(request: RequestOf<Messages['create']>): Awaitable<ReplyOf<Messages['create']>> {
+    const { path, file } = request;
+    const { inventory } = this;
+    const create = () => runSteps(this.createHeld(request));
+    const announce = () => inventory.making(path, file);
+    const made = this.holdingPaths([path], request.expected, () => this.fenced(request, create, announce));
+    return typeOf(file.mode) === 'directory' ? orElse(made, (error) => inventory.retract(path, error)) : made;
   }
 
-  remove(request: RequestOf<Messages['remove']>, progress?: () => void): Promise<ReplyOf<Messages['remove']>> {
-    const { epoch, operation, path, isFromManager, provenCtimeNs } = request;
-    const { store, changeLogs, replicas } = this;
-    if (request.readToken) this.tokens.readTokens.release(request.readToken);
-    const remove = async () => {
-      if (provenCtimeNs !== undefined && (await this.setAsideUnlessCopy(epoch, path, provenCtimeNs))) {
-        replicas.applied.note(operation);
-        return { parent: await this.parentOf(path) };
-      }
-      const stat = await statOrFail(store, path);
-      await this.changingLinks([stat], progress, () =>
-        changeLogs.recording(parentOf(path), async (note) => {
-          await (request.isDirectory ? store.rmdir(path, operation) : store.unlink(path, operation));
-          note(nameOf(path));
-        }),
-      );
-      replicas.applied.note(operation);
-      this.noteRemoved(stat, path);
-      return { parent: isFromManager ? await this.parentOf(path) : undefined };
+  private *createHeld(request: RequestOf<Messages['create']>): Steps<ReplyOf<Messages['create']>> {
+    const { operation, path, file, open, isFromManager, wantsToken } = request;
+    const { context, store, inodes, handles, tokens, locator, replicas } = this;
+    let made = undefined as ReplicatedFile | undefined;
+    const hold = (created: ReplicatedFile) => {
+      handles.openingOrClosing.add(created);
+      return (made = created);
     };
+    const make = (): Awaitable<ReplicatedFile | LocalStat> =>
+      open ? andThen(store.create(path, file, open, operation), hold) : store.make(path, file, operation);
+    try {
+      const outcome = yield* wait(this.recording(path, typeOf(file.mode), make));
+      const stat = 'close' in outcome ? yield* wait(outcome.stat()) : outcome;
+      if (isDirectory(stat)) inodes.forget(stat);
+      const attributes = inodes.attributesOf(stat);
+      // The backup nodes get a new directory's true attributes before any other node can know them.
+      if (isDirectory(stat)) replicas.publisher.inventory.amend(path, attributes);
+      locator.noteMade(attributes.ino);
+      const parent = isFromManager ? yield* wait(this.parentOf(path)) : undefined;
+      // A token's holder is this process. A manager asks for another, which owns the handle once it uses it.
+      const use = { owner: isFromManager ? undefined : context.rpc.self, mayPassThrough: !made?.copy, path };
+      const opened = made && open && handles.add(made, attributes.ino, open, use);
+      // Only a mount wants a token for a file that it makes.
+      if (opened && wantsToken && !isFromManager) handles.mounts.add(attributes.ino, context.rpc.self, 0);
+      if (opened) this.adaptive?.noteOpen(attributes.ino, path, 0);
+      replicas.applied.note(operation, attributes.ino, opened);
+      const isToCache = wantsToken === true && !isFromManager;
+      const hasToken = isToCache && tokens.grantOwnRead(attributes.ino);
+      return { attributes, opened, parent, hasToken };
+    } catch (error) {
+      yield* wait(made?.close());
+      throw error;
+    } finally {
+      if (made) handles.openingOrClosing.delete(made);
+    }
+  }
+
+  remove(request: RequestOf<Messages['remove']>, progress?: () => void): Awaitable<ReplyOf<Messages['remove']>> {
+    const { path } = request;
+    if (request.readToken) this.tokens.readTokens.release(request.readToken);
+    const remove = () => runSteps(this.removeHeld(request, progress));
     const announce = () => request.isDirectory && this.inventory.removingDirectory(path);
     return this.holdingPaths([path], request.expected, () => this.fenced(request, remove, announce));
   }
 
-  async rename(request: RequestOf<Messages['rename']>, progress?: () => void): Promise<ReplyOf<Messages['rename']>> {
-    const { store, pathLocks, inventory } = this;
-    const { from, to } = request;
-    const rename = (source: LocalStat) => {
-      const announce = () => inventory.moving(from, to, isDirectory(source));
-      return this.fenced(request, () => this.renameHeld(request, source, progress), announce);
-    };
-    const asFile = await this.holdingPaths([from, to], request.expected, async () => {
-      const source = await statOrFail(store, from);
-      return isDirectory(source) ? undefined : rename(source);
-    });
-    if (asFile) return asFile;
-    return pathLocks.tree.writing(async () => {
-      if (request.expected) await this.checkPaths(request.expected);
-      return rename(await statOrFail(store, from));
-    });
+  private *removeHeld(
+    request: RequestOf<Messages['remove']>,
+    progress?: () => void,
+  ): Steps<ReplyOf<Messages['remove']>> {
+    const { epoch, operation, path, isFromManager, provenCtimeNs } = request;
+    const { store, replicas } = this;
+    if (provenCtimeNs !== undefined && (yield* wait(this.setAsideUnlessCopy(epoch, path, provenCtimeNs)))) {
+      replicas.applied.note(operation);
+      return { parent: yield* wait(this.parentOf(path)) };
+    }
+    const stat = yield* wait(statOrFail(store, path));
+    const remove = () => (request.isDirectory ? store.rmdir(path, operation) : store.unlink(path, operation));
+    yield* wait(this.changingLinks([stat], progress, () => this.recording(path, undefined, remove)));
+    replicas.applied.note(operation);
+    this.noteRemoved(stat, path);
+    return { parent: isFromManager ? yield* wait(this.parentOf(path)) : undefined };
   }
 
-  private async renameHeld(request: RequestOf<Messages['rename']>, source: LocalStat, progress?: () => void) {
+  rename(request: RequestOf<Messages['rename']>, progress?: () => void): Awaitable<ReplyOf<Messages['rename']>> {
+    const { store, pathLocks, inventory } = this;
+    const { from, to, expected } = request;
+    const rename = (source: LocalStat) => {
+      const announce = () => inventory.moving(from, to, isDirectory(source));
+      return this.fenced(request, () => runSteps(this.renameHeld(request, source, progress)), announce);
+    };
+    const asFile = () =>
+      andThen(statOrFail(store, from), (source) => (isDirectory(source) ? undefined : rename(source)));
+    const asAnything = () => this.ifAsExpected(expected, () => andThen(statOrFail(store, from), rename));
+    return andThen(
+      this.holdingPaths([from, to], expected, asFile),
+      (reply) => reply ?? pathLocks.tree.writing(asAnything),
+    );
+  }
+
+  private *renameHeld(
+    request: RequestOf<Messages['rename']>,
+    source: LocalStat,
+    progress?: () => void,
+  ): Steps<ReplyOf<Messages['rename']>> {
     const { epoch, operation, from, to, replace, isFromManager, provenCtimeNs } = request;
-    const { store, inodes, changeLogs, locator, replicas } = this;
+    const { store, inodes, locator, replicas } = this;
     const { publisher, applied } = replicas;
-    if (provenCtimeNs !== undefined) await this.setAsideUnlessCopy(epoch, to, provenCtimeNs);
-    const target = await store.lstat(to);
+    if (provenCtimeNs !== undefined) yield* wait(this.setAsideUnlessCopy(epoch, to, provenCtimeNs));
+    const target = yield* wait(store.lstat(to));
     if (target && inodes.inoOf(target) === inodes.inoOf(source)) {
       if (!replace) throw new FsError('EEXIST');
       return { isSameFile: true };
@@ -170,16 +181,10 @@ export class NameChanges {
     // Only a manager renames a directory that other nodes may have too.
     const isShared = isFromManager && isDirectory(source) && !isWithin(to, from) && !isWithin(from, to);
     if (isShared) publisher.noteMove(from, to);
-    if (isShared) await publisher.published();
-    await this.changingLinks(target ? [source, target] : [source], progress, () =>
-      changeLogs.recording(parentOf(from), (noteSource) =>
-        changeLogs.recording(parentOf(to), async (noteTarget) => {
-          await locator.moving(source, from, to, store.rename(from, to, replace, operation));
-          noteSource(nameOf(from));
-          noteTarget(nameOf(to), typeOf(source.mode));
-        }),
-      ),
-    );
+    if (isShared) yield* wait(publisher.published());
+    const move = () => locator.moving(source, from, to, store.rename(from, to, replace, operation));
+    const moveAndRecord = () => this.recording(to, typeOf(source.mode), () => this.recording(from, undefined, move));
+    yield* wait(this.changingLinks(target ? [source, target] : [source], progress, moveAndRecord));
     applied.note(operation);
     if (isShared) publisher.noteMoved(from);
     if (target) this.noteRemoved(target, to);
@@ -187,7 +192,11 @@ export class NameChanges {
     this.adaptive?.noteRename(inodes.inoOf(source), to);
     if (isDirectory(source)) this.subscribers.tell(to, { ino: inodes.inoOf(source), to });
     if (!isFromManager) return { isSameFile: false };
-    return { isSameFile: false, sourceParent: await this.parentOf(from), parent: await this.parentOf(to) };
+    return {
+      isSameFile: false,
+      sourceParent: yield* wait(this.parentOf(from)),
+      parent: yield* wait(this.parentOf(to)),
+    };
   }
 
   /**
@@ -199,11 +208,12 @@ export class NameChanges {
     const stat = await this.store.lstat(path);
     if (!stat) return false;
     const to = await this.replicas.disk.conflictPathFor(path);
-    await this.renameHeld({ epoch, operation: 0, from: path, to, replace: false, isFromManager: false }, stat);
+    const request = { epoch, operation: 0, from: path, to, replace: false, isFromManager: false };
+    await runSteps(this.renameHeld(request, stat));
     return true;
   }
 
-  private link(request: RequestOf<Messages['link']>, progress: () => void): Promise<ReplyOf<Messages['link']>> {
+  private link(request: RequestOf<Messages['link']>, progress: () => void): Awaitable<ReplyOf<Messages['link']>> {
     const { operation, from, to, isFromManager } = request;
     const { store, inodes, changeLogs, locator, replicas } = this;
     const link = async () => {
@@ -268,15 +278,29 @@ export class NameChanges {
   }
 
   /** Holds `paths`, and those at which the caller expects certain files. @throws EIDRM if it finds others. */
-  private holdingPaths<T>(paths: readonly Path[], expected: readonly Expected[] | undefined, work: () => Promise<T>) {
+  private holdingPaths<T>(paths: readonly Path[], expected: readonly Expected[] | undefined, work: () => Awaitable<T>) {
     if (!expected) return this.pathLocks.holdingAll(paths, work);
     const all = paths.concat(expected.map(({ path }) => path));
-    return this.pathLocks.holdingAll(all, () => this.checkPaths(expected).then(work));
+    return this.pathLocks.holdingAll(all, () => this.ifAsExpected(expected, work));
   }
 
-  private async checkPaths(expected: readonly Expected[]): Promise<void> {
+  private ifAsExpected<T>(expected: readonly Expected[] | undefined, work: () => Awaitable<T>): Awaitable<T> {
+    return andThen(expected && runSteps(this.checkPaths(expected)), work);
+  }
+
+  /** Runs `change`, which leaves a file of `type` at `path`, or none, and enters that in the directory's log. */
+  private recording<T>(path: Path, type: FileType | undefined, change: () => Awaitable<T>): Awaitable<T> {
+    return this.changeLogs.recording(parentOf(path), (note) =>
+      andThen(change(), (result) => {
+        note(nameOf(path), type);
+        return result;
+      }),
+    );
+  }
+
+  private *checkPaths(expected: readonly Expected[]): Steps<void> {
     for (const { path } of expected) {
-      const stat = await statIfThere(this.store, path);
+      const stat = yield* wait(statIfThere(this.store, path));
       checkExpected(expected, path, stat && this.inodes.attributesOf(stat));
     }
   }
@@ -286,16 +310,24 @@ export class NameChanges {
    * may invite a retry, since the change may have happened.
    * @param announce Enters the change in the inventory, and says whether the backup nodes must hear of it first.
    */
-  private async fenced<T>(
+  private fenced<T>(
     { epoch, operation }: { epoch: number; operation: number },
-    change: () => Promise<T>,
+    change: () => Awaitable<T>,
     announce: () => boolean,
-  ): Promise<T> {
+  ): Awaitable<T> {
+    return runSteps(this.fence({ epoch, operation }, change, announce));
+  }
+
+  private *fence<T>(
+    { epoch, operation }: { epoch: number; operation: number },
+    change: () => Awaitable<T>,
+    announce: () => boolean,
+  ): Steps<T> {
     const { context, replicas } = this;
     const { reservations } = replicas.publisher.inventory;
     const ticket = reservations.begin();
     try {
-      if (announce()) await replicas.publisher.published();
+      if (announce()) yield* wait(replicas.publisher.published());
       checkEpoch(context.membership, epoch);
       replicas.applied.checkNotWithdrawn(operation);
     } catch (error) {
@@ -304,7 +336,7 @@ export class NameChanges {
     }
     if (operation !== 0) replicas.applied.underWay.set(operation, epoch);
     try {
-      return await change();
+      return yield* wait(change());
     } catch (error) {
       if (hasCode(error, 'ESTALE')) throw interrupted((error as FsError).detail);
       // If this node has been voted out meanwhile, its secondaries may have completed the change that failed here.
@@ -317,7 +349,7 @@ export class NameChanges {
   }
 
   /** Recalls the files' tokens, which cover link count and change time. Files are locked in order of inode number. */
-  private changingLinks<T>(stats: readonly LocalStat[], progress: (() => void) | undefined, work: () => Promise<T>) {
+  private changingLinks<T>(stats: readonly LocalStat[], progress: (() => void) | undefined, work: () => Awaitable<T>) {
     const inos = stats.filter((stat) => !isDirectory(stat)).map((stat) => this.inodes.inoOf(stat));
     inos.sort((a, b) => b - a);
     return inos.reduce((inner, ino) => () => this.tokens.changing(ino, undefined, inner, progress), work)();
@@ -329,8 +361,8 @@ export class NameChanges {
   }
 
   /** The change has happened, so a failure to describe its parent must not be reported as its own. */
-  private async parentOf(path: Path): Promise<DirectoryStat | undefined> {
-    const stat = await this.store.lstat(parentOf(path)).catch(() => undefined);
-    return stat && this.inodes.directoryOf(stat);
+  private parentOf(path: Path): Awaitable<DirectoryStat | undefined> {
+    const examining = orElse(this.store.lstat(parentOf(path)), () => undefined);
+    return andThen(examining, (stat) => stat && this.inodes.directoryOf(stat));
   }
 }

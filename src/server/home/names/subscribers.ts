@@ -50,7 +50,10 @@ export class Subscribers {
       this.count--;
       peers.push(peer);
     }
-    const told = Promise.allSettled(peers.map((peer) => rpc.call(peer, subscriptions.moved, news)));
+    const replies = peers.map((peer) => rpc.invoke(peer, subscriptions.moved, news));
+    const awaited = replies.filter((reply) => reply instanceof Promise);
+    if (awaited.length === 0) return;
+    const told = Promise.allSettled(awaited);
     const ended = Promise.all([this.telling.get(path), succeedsWithinLease(this.context, told)]);
     this.telling.set(path, ended);
     void ended.then(() => this.telling.get(path) === ended && this.telling.delete(path));

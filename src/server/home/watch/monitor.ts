@@ -2,6 +2,7 @@
 // be recalled. In each round it compares files (watched-files.ts) and directories (watched-directories.ts) with what
 // they were. One that has a watch (watches.ts) is left out until that tells of something. The others are polled within
 // a budget (round.ts), and beyond it are reported as if they had changed.
+import type { Awaitable } from '../../../base/awaitable';
 import type { Timer } from '../../../base/clock';
 import type { Name, Path } from '../../../base/path';
 import type { Context } from '../../../cluster/context';
@@ -82,7 +83,7 @@ export class StoreMonitor {
   }
 
   /** Runs `work`, which changes names in `directory` and tells `note` of each. Those changes need not be reported. */
-  changing<T>(directory: Path, work: (note: (name: Name) => void) => Promise<T>): Promise<T> {
+  changing<T>(directory: Path, work: (note: (name: Name) => void) => Awaitable<T>): Awaitable<T> {
     return this.directories.changing(directory, work);
   }
 

@@ -1,3 +1,4 @@
+import { type Awaitable, lastly, trying } from '../../../base/awaitable';
 import { haveSameRights, isDirectory } from '../../../base/files/attributes';
 import { type Name, nameOf, parentOf, type Path, ROOT } from '../../../base/path';
 import type { Context } from '../../../cluster/context';
@@ -116,9 +117,9 @@ export class WatchedDirectories implements Checklist<WatchedDirectory>, NameObse
   }
 
   /** Runs `work`, which changes names in `path` and tells `note` of each as soon as it has. */
-  changing<T>(path: Path, work: (note: (name: Name) => void) => Promise<T>): Promise<T> {
+  changing<T>(path: Path, work: (note: (name: Name) => void) => Awaitable<T>): Awaitable<T> {
     const directory = this.directories.get(path);
-    if (!directory) return work(ignore);
+    if (!directory) return trying(() => work(ignore));
     const [{ lasting, doubts }, { rounds }] = [directory, this];
     directory.changesUnderWay++;
     directory.hasNewNames = true;
@@ -129,7 +130,8 @@ export class WatchedDirectories implements Checklist<WatchedDirectory>, NameObse
       if (this.rounds - rounds < 2 && directory.doubts === doubts) directory.tally(name, -1);
       this.watches.noteOwnEvent();
     };
-    return work(note).finally(() => {
+    const working = trying(() => work(note));
+    return lastly(working, () => {
       directory.changesUnderWay--;
       // A change that has failed gives no event, and must not explain the times that a program sets much later.
       directory.wake();

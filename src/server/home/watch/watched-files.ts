@@ -1,3 +1,4 @@
+import { orElse } from '../../../base/awaitable';
 import { lruCache } from '../../../base/lru';
 import type { Path } from '../../../base/path';
 import type { Context } from '../../../cluster/context';
@@ -139,7 +140,7 @@ export class WatchedFiles implements Checklist<WatchedFile>, Sleepers {
     const { store, watches } = this;
     const needsOpening = file.mayBeMapped || (!file.isUnwatchable && watches.hasRoomFor(file));
     const found = needsOpening && !this.isHeldHere(file.ino) ? await watches.inspect(file) : undefined;
-    const stat = found?.stat ?? (await store.lstat(file.path).catch(() => undefined));
+    const stat = found?.stat ?? (await orElse(store.lstat(file.path), () => undefined));
     if (!stat || !this.isAsServed(file, stat)) {
       if (this.has(file) && this.isHeldHere(file.ino)) this.noteWriter(file.ino);
       this.end(file, false);

@@ -1,3 +1,4 @@
+import { orElse } from '../../../base/awaitable';
 import type { Context } from '../../../cluster/context';
 import { checkEpoch } from '../../../cluster/epochs';
 import { succeedsWithinLease } from '../../../cluster/timing';
@@ -88,7 +89,7 @@ export function serveRejoins(
     const wire = rejoinLog.toWire(hint);
     if (!subject) return { ...wire, isVoid: true };
     if (subject instanceof Folder && !subject.isRemoved && subject.path === path)
-      return { ...wire, rights: await statIfThere(disk.store, path).catch(() => undefined) };
+      return { ...wire, rights: await orElse(statIfThere(disk.store, path), () => undefined) };
     if (subject instanceof Copy && subject.isInDoubt && subject.holderAt(node) && hasMissedNothing(hint))
       return { ...wire, globalId: subject.globalId, invitation: subject.group };
     const isGood = subject instanceof Copy && subject.role === 'primary' && isStillGood(hint);

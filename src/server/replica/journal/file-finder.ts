@@ -1,3 +1,4 @@
+import { orElse } from '../../../base/awaitable';
 import { typeOf } from '../../../base/files/attributes';
 import { asName, asPath, fromEscapedText, join, type Path, ROOT } from '../../../base/path';
 import { msOf } from '../../../base/clock';
@@ -73,7 +74,7 @@ export class FileFinder {
   async find(path: Path | undefined, isIt: (stat: LocalStat) => boolean) {
     if (path === undefined) return undefined;
     for (const candidate of pathsAcross(this.moves, path)) {
-      const stat = await this.store.lstat(candidate).catch(() => undefined);
+      const stat = await orElse(this.store.lstat(candidate), () => undefined);
       if (stat && isIt(stat)) return { path: candidate, stat };
     }
     return undefined;

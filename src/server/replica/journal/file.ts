@@ -1,3 +1,4 @@
+import { andThen, orElse } from '../../../base/awaitable';
 import { sleep } from '../../../base/clock';
 import { FsError, hasCode, ignoring, messageOf } from '../../../base/errors';
 import { TYPE_BITS } from '../../../base/files/attributes';
@@ -158,7 +159,7 @@ export class JournalFile {
   private async release(): Promise<void> {
     const held = [this.file, this.lock];
     this.file = this.lock = undefined;
-    for (const file of held) await file?.close().catch(() => undefined);
+    for (const file of held) await orElse(file?.close(), () => undefined);
   }
 
   /** Locks the journal, opens it and reads its header. */
@@ -168,7 +169,7 @@ export class JournalFile {
       throw new FsError('EACCES', 'it belongs to another user');
     this.owner = { uid: folder.uid, gid: folder.gid };
     await this.takeLock();
-    const file = (this.file = await this.store.open(JOURNAL, 'read-write').catch(ignoring('ENOENT')));
+    const file = (this.file = await orElse(this.store.open(JOURNAL, 'read-write'), ignoring('ENOENT')));
     if (!file) return;
     const start = Buffer.alloc(MAX_HEADER_BYTES);
     await file.read(start, 0);
@@ -183,7 +184,7 @@ export class JournalFile {
 
   private async takeLock(): Promise<void> {
     const made = this.store.create(LOCK, { mode: TYPE_BITS.file | 0o600, ...this.owner }, 'read-write');
-    const lock = (await made.catch(ignoring('EEXIST'))) ?? (await this.store.open(LOCK, 'read-write'));
+    const lock = (await orElse(made, ignoring('EEXIST'))) ?? (await this.store.open(LOCK, 'read-write'));
     this.lock = lock;
     for (let attempt = 1; ; attempt++) {
       try {
@@ -219,13 +220,13 @@ export class JournalFile {
   /** Gives `fill` a new file that has the header. It is removed unless `fill` makes it the journal. */
   private async rewrite(fill: (file: StoreFile) => Promise<void>): Promise<void> {
     const { store } = this;
-    await store.unlink(REWRITTEN).catch(ignoring('ENOENT'));
+    await orElse(store.unlink(REWRITTEN), ignoring('ENOENT'));
     const file = await store.create(REWRITTEN, { mode: TYPE_BITS.file | 0o600, ...this.owner }, 'read-write');
     try {
       await file.write(this.header, 0);
       await fill(file);
     } finally {
-      if (this.file !== file) await file.close().then(() => store.unlink(REWRITTEN));
+      if (this.file !== file) await andThen(file.close(), () => store.unlink(REWRITTEN));
     }
   }
 

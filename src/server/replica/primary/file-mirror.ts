@@ -1,6 +1,7 @@
 // This folder is the primary's side of replication: it sends each change to the other holders before the call returns.
 // This file does so for contents and attributes, `name-mirror.ts` for names, and `folder-mirror.ts` for directories.
 // `replication-queue.ts` lists what has too few copies.
+import type { Awaitable } from '../../../base/awaitable';
 import type { Timer } from '../../../base/clock';
 import { hasCode } from '../../../base/errors';
 import { type Attributes, NO_DATA } from '../../../base/files/attributes';
@@ -32,7 +33,7 @@ export type ChangeWork = (before: LocalStat) => Promise<MirroredChange>;
 
 /** The primary's copy, by descriptor or by path. */
 export interface ChangeTarget {
-  stat(): Promise<LocalStat>;
+  stat(): Awaitable<LocalStat>;
   /** Puts off the closing of its descriptor until `work` has ended. */
   keepingOpen?<T>(work: () => Promise<T>): Promise<T>;
 }

@@ -1,3 +1,4 @@
+import { orElse } from '../../../base/awaitable';
 import { FsError } from '../../../base/errors';
 import { type Attributes, isDirectory, type NewFile } from '../../../base/files/attributes';
 import { KeyedMutex } from '../../../base/locks';
@@ -74,7 +75,7 @@ export class FolderMirror {
       await disk.withWriteLock(() => disk.makeDirectory(path, makeHere));
     } catch (error) {
       // A mirror that is here already keeps its record, without which the copies in it would pass for the user's files.
-      const isMirror = isDirectory(await statIfThere(disk.store, path).catch(() => undefined));
+      const isMirror = isDirectory(await orElse(statIfThere(disk.store, path), () => undefined));
       folder.isOwn &&= isMirror;
       if (!folder.isOwn) await this.withdraw(folder, 0, false).catch(() => undefined);
       if (isMirror) await disk.withWriteLock(() => disk.dropIfUnused(folder));

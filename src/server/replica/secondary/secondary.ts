@@ -1,5 +1,6 @@
 // This folder is the secondary's side of replication: it keeps hidden copies as their primaries say. This file applies
 // changes to existing copies, `new-copies.ts` makes new ones, and `secondary-folders.ts` keeps their directories.
+import type { Awaitable } from '../../../base/awaitable';
 import { FsError } from '../../../base/errors';
 import { MAX_IO_BYTES, NO_DATA } from '../../../base/files/attributes';
 import { writePieces } from '../../../base/files/pieces';
@@ -130,7 +131,7 @@ export class Secondary {
     if (target?.type === 'file' && removed?.isOpen) await this.copies.fileOf(target);
 
     const within = moved?.isFound ? keepingTimes : withDirectoryRights;
-    const anyway = (paths: Path[], work: () => Promise<void>, changed = paths) =>
+    const anyway = (paths: Path[], work: () => Awaitable<void>, changed = paths) =>
       within(store, paths.map(parentOf), () => this.disk.changingHidden(changed, work));
     const copies = [source, target].filter((copy) => copy !== undefined);
     if (source) source.otherNames = [...source.otherNames, this.disk.catalog.linkFor(moved.to)];
