@@ -42,13 +42,14 @@ export function dataHandlers(handles: HandleTable<FuseHandle>, cache: KernelCach
   function writeThrough({ inode, shared }: FuseHandle, request: Arguments<'write'>, threadId: number): Awaitable<void> {
     const { data, offset, isDirect } = request;
     if (!pages.isShared(inode)) return shared.file.write(data, request.appends ? 'end' : offset);
-    const write = stepwise(function* () {
-      const appends = request.appends || (yield* wait(isAppending(threadId, !request.mayBeAsynchronous)));
-      yield* wait(shared.file.write(data, appends ? 'end' : offset));
+    // Async, so that the caller has noted the written pages before `renew` looks whether there are any.
+    const write = async () => {
+      const appends = request.appends || (await isAppending(threadId, !request.mayBeAsynchronous));
+      await shared.file.write(data, appends ? 'end' : offset);
       // The kernel keeps the written pages. It has put an append where it believed the end to be, and the other pages
       // would go stale unnoticed while the home takes this mount to have none.
       if (!isDirect && (appends || pages.isUnread(inode))) void pages.renew(inode, NaN);
-    });
+    };
     return write();
   }
 
