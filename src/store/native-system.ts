@@ -63,7 +63,10 @@ export function nativeBackEnd(walks = false): BackEnd {
   const addon = loadAddon('sys') as Addon;
   return (callMode) => {
     const untimed = Object.entries(addon.calls(callMode.isOffLoop, walks || !addon.hasOpenat2));
-    const timed = untimed.map(([name, call]) => [name, callMode.timed(call as () => CallResult)]);
+    const timed = untimed.map(([name, call]: [string, Call]) => [
+      name,
+      callMode.timed(callMode.isOffLoop ? inThisRealm(call) : call),
+    ]);
     return nativeSystem(Object.fromEntries(timed) as Calls, callMode);
   };
 }
@@ -189,4 +192,11 @@ function toTimespec(timeNs: NewTime): [seconds: number, nanoseconds: number] {
   if (typeof timeNs !== 'bigint') return [0, timeNs === 'now' ? UTIME_NOW : UTIME_OMIT];
   const fractionNs = ((timeNs % NS_PER_SECOND) + NS_PER_SECOND) % NS_PER_SECOND;
   return [Number((timeNs - fractionNs) / NS_PER_SECOND), Number(fractionNs)];
+}
+
+type Call = (...args: unknown[]) => CallResult;
+
+/** In a `vm` context, as under Jest, the addon's promises are the outer context's, and fail `instanceof Promise`. */
+function inThisRealm(call: Call): Call {
+  return (...args) => Promise.resolve(call(...args));
 }
