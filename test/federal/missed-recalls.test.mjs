@@ -82,6 +82,20 @@ describe("another program's change", () => {
       assert((await fs.stat('/d')).mtimeMs > before.mtimeMs);
     }));
 
+  for (const remover of [reader, home]) {
+    it(`of a directory's times shows though ${remover === home ? 'its home' : 'another node'} has just removed a name`, () =>
+      withTree({ '/d/one': '', '/d/two': '' }, async (sim, fs, disk) => {
+        await fs.readdir('/d');
+        await sim.sleep(SETTLE_MS + 10);
+        await sim.fs(remover).unlink('/d/one');
+        const before = await fs.stat('/d');
+        await sim.sleep(50);
+        disk.get('/d').setAttributes({ mtimeNs: 'now' });
+        await sim.sleep(REVALIDATE_MS);
+        assert((await fs.stat('/d')).mtimeMs > before.mtimeMs);
+      }));
+  }
+
   for (const [key, changes] of Object.entries({ mode: { mode: 0o700 }, mtimeMs: { mtimeNs: 'now' } })) {
     it(`of a directory's ${key} shows though a stand-in is made there just after it`, () =>
       simulate({ a: { '/d': {} }, b: { '/d/sub': {} }, c: {} }, async (sim) => {

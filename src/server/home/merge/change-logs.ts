@@ -4,6 +4,7 @@ import { Pacer, type Timer } from '../../../base/clock';
 import { type FileType, typeOf } from '../../../base/files/attributes';
 import { join, type Name, type Path } from '../../../base/path';
 import type { Context } from '../../../cluster/context';
+import type { DirectoryStat } from '../../../net/rpc/messages/fields';
 import type { LocalEntries, LocalStat, Store } from '../../../store/store';
 import type { StoreInodes } from '../inodes';
 import type { DirectoryWatch, StoreMonitor } from '../watch/monitor';
@@ -62,7 +63,7 @@ export class ChangeLogs {
     private readonly context: Pick<Context, 'clock'>,
     private readonly store: Store,
     private readonly inodes: StoreInodes,
-    private readonly monitor: Pick<StoreMonitor, 'changing' | 'watchDirectory'>,
+    private readonly monitor: Pick<StoreMonitor, 'changing' | 'noteServed' | 'watchDirectory'>,
   ) {}
 
   /** Call before the directory is opened. @returns the stamp of what is then read. */
@@ -92,6 +93,12 @@ export class ChangeLogs {
     if (!found || this.logs.peek(directory) !== log) return undefined;
     if (log.changes.size > 0) log.stamp = this.inodes.uniqueVersion();
     return { stamp: log.stamp, changes: this.drain(log), found };
+  }
+
+  /** Describes a directory for its manager, who is then told of any later time that no recorded change explains. */
+  describe(directory: Path, stat: LocalStat): DirectoryStat {
+    this.monitor.noteServed(directory, stat);
+    return this.inodes.directoryOf(stat);
   }
 
   /** Runs `work`, which changes names in `directory` and tells `note` of each. */

@@ -134,7 +134,8 @@ export class DirectoryReader {
     const { stat, isQuiet, quietStamp } = found;
     const storeId = directory === ROOT ? `${store.diskId} ${stat.ino}` : undefined;
     const wallMs = Math.floor(this.context.clock.wallMs());
-    const answer = { ...NO_DIRECTORY, local: this.inodes.directoryOf(stat), stamp: quietStamp, storeId, wallMs };
+    const local = this.changeLogs.describe(directory, stat);
+    const answer = { ...NO_DIRECTORY, local, stamp: quietStamp, storeId, wallMs };
     const summaryId = () => (wantsSummary ? this.summary.idFor(stat) : 0);
     const large = (stamp: number): Answer => ({ ...answer, stamp, content: 'large', summaryId: summaryId() });
     if (isQuiet && stamp === quietStamp) return { ...answer, content: 'unchanged' };

@@ -363,6 +363,6 @@ export class NameChanges {
   /** The change has happened, so a failure to describe its parent must not be reported as its own. */
   private parentOf(path: Path): Awaitable<DirectoryStat | undefined> {
     const examining = orElse(this.store.lstat(parentOf(path)), () => undefined);
-    return andThen(examining, (stat) => stat && this.inodes.directoryOf(stat));
+    return andThen(examining, (stat) => stat && this.changeLogs.describe(parentOf(path), stat));
   }
 }

@@ -87,6 +87,11 @@ export class StoreMonitor {
     return this.directories.changing(directory, work);
   }
 
+  /** Call with a directory's `stat` that its manager gets. A `touch` after it would pass for the change of names before. */
+  noteServed(directory: Path, stat: LocalStat): void {
+    this.directories.noteServed(directory, stat);
+  }
+
   /** Has each round go through `list` too. @returns what to call when that ceases to be empty. */
   include(list: Checklist<unknown>): () => void {
     this.lists.splice(-1, 0, list);

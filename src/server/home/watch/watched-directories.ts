@@ -35,6 +35,8 @@ class WatchedDirectory extends Watched {
   wasQuiet = false;
   /** Names have changed since `last`, which explains new times. */
   hasNewNames = false;
+  /** The first change time to have been served since names last changed. They cannot explain a later one. */
+  servedCtimeNs: bigint | undefined;
   /** By name: the changes that the system has reported, less those that the federation has made. */
   unexplained: Map<Name, number> | undefined;
   /** Those of `unexplained` that a change under way in the last round might yet have explained. */
@@ -125,6 +127,7 @@ export class WatchedDirectories implements Checklist<WatchedDirectory>, NameObse
     directory.hasNewNames = true;
     const note = (name: Name) => {
       directory.hasNewNames = true;
+      directory.servedCtimeNs = undefined;
       if (lasting === undefined || lasting !== directory.lasting) return;
       // Otherwise its event may have been reported already, and the count would cancel another program's.
       if (this.rounds - rounds < 2 && directory.doubts === doubts) directory.tally(name, -1);
@@ -136,6 +139,11 @@ export class WatchedDirectories implements Checklist<WatchedDirectory>, NameObse
       // A change that has failed gives no event, and must not explain the times that a program sets much later.
       directory.wake();
     });
+  }
+
+  noteServed(path: Path, { ctimeNs }: LocalStat): void {
+    const directory = this.directories.get(path);
+    if (directory) directory.servedCtimeNs ??= ctimeNs;
   }
 
   noteRevealed(path: Path): void {
@@ -221,7 +229,8 @@ export class WatchedDirectories implements Checklist<WatchedDirectory>, NameObse
     if (!stat || !last || stat.dev !== last.dev || stat.ino !== last.ino || stat.generation !== last.generation)
       this.doubtTree(directory);
     else if (lasting !== undefined && lasting === directory.lasting) {
-      if (hasNewAttributes(last, stat, hadNewNames || directory.hasNewNames)) tell(directory, NO_NAMES);
+      const isLater = directory.changesUnderWay === 0 && stat.ctimeNs > (directory.servedCtimeNs ?? stat.ctimeNs);
+      if (isLater || hasNewAttributes(last, stat, hadNewNames || directory.hasNewNames)) tell(directory, NO_NAMES);
     } else if (directory.lasting === undefined && hadNewNames) {
       // Without a watch the federation's changes hide other programs', so polling tells nothing.
       directory.wasQuiet = false;
@@ -286,8 +295,9 @@ function hasNewAttributes(last: LocalStat, now: LocalStat, hasNewNames: boolean)
   return !hasNewNames || now.mtimeNs !== now.ctimeNs;
 }
 
-function tell({ listeners }: WatchedDirectory, names: readonly Name[] | undefined): void {
-  for (const listener of listeners) listener(names);
+function tell(directory: WatchedDirectory, names: readonly Name[] | undefined): void {
+  directory.servedCtimeNs = undefined;
+  for (const listener of directory.listeners) listener(names);
 }
 
 function ignore(): void {
