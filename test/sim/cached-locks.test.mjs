@@ -1,5 +1,6 @@
 // A process that locks a file again and again does so without its home, and nobody else can tell.
 import assert from 'node:assert/strict';
+import { FsError } from '#dist/base/errors.js';
 import { requestsDuring } from '../support/requests.mjs';
 import { openMemoryStore } from './memory-store.mjs';
 import { HANG_MS, simulate } from './simulation.mjs';
@@ -140,6 +141,17 @@ describe('a cached lock', () => {
       for (const [offset, byte] of [...'new'].entries()) await file.write(Buffer.from(byte), offset);
       await file.lock(FREE);
       assert.deepEqual(sim.store('a'), { '/file': 'new' });
+    }));
+
+  it('lets nobody open its file whom the store would refuse by now', () =>
+    withToken('b', async (sim, file) => {
+      await file.close();
+      await sim.fs('c').chmod('/file', 0o444);
+      const { store } = sim.member('a');
+      const { open: openStored } = store;
+      store.open = (path, access) =>
+        access === 'read' ? openStored(path, access) : Promise.reject(new FsError('EACCES'));
+      await assert.rejects(open(sim, 'b'), { code: 'EACCES' });
     }));
 
   it('follows its file to another node', () =>

@@ -2,7 +2,7 @@ import { type Awaitable, runSteps, type Steps, wait } from '../../base/awaitable
 import { Batcher } from '../../base/batcher';
 import { succeedsWithin } from '../../base/clock';
 import { FsError, hasCode } from '../../base/errors';
-import type { AccessMode, Identity, ShareReservation } from '../../base/files/attributes';
+import type { AccessMode, Identity, Rights, ShareReservation } from '../../base/files/attributes';
 import type { Stripe } from '../../base/files/stripe';
 import type { Context } from '../../cluster/context';
 import { isIntact } from '../../cluster/epochs';
@@ -36,7 +36,8 @@ export interface RemoteHandle extends OpenedHandle {
 export type DeferredCloses = Batcher<NodeId, number, FsError>;
 
 export interface LinkedFile {
-  readonly identity: Identity;
+  /** With the rights under which it was opened. */
+  readonly identity: Identity & Rights;
   readonly access: AccessMode;
   /** The node that counts as local. */
   readonly near: NodeId;

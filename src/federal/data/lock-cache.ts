@@ -1,6 +1,6 @@
 import type { Timer } from '../../base/clock';
 import { asNoAnswer } from '../../base/errors';
-import type { AccessMode, Identity } from '../../base/files/attributes';
+import type { AccessMode, Identity, Rights } from '../../base/files/attributes';
 import { needsWriting } from '../../base/files/held-locks';
 import { LockTable } from '../../base/files/lock-table';
 import type { Path } from '../../base/path';
@@ -23,7 +23,11 @@ interface Handle {
 /** An open file that may set locks. Its `id` stays the same when the file gets another primary. */
 interface Locker<H> {
   readonly id: number;
-  readonly file: { readonly identity: Identity; readonly access: AccessMode; readonly openedAt: OpenedAt | undefined };
+  readonly file: {
+    readonly identity: Identity & Rights;
+    readonly access: AccessMode;
+    readonly openedAt: OpenedAt | undefined;
+  };
   readonly remoteHandle: H;
 }
 
@@ -32,7 +36,7 @@ interface Token<H> extends LockToken {
   readonly identity: Identity;
   readonly path: Path | undefined;
   /** Handles that no program has open. They keep the token alive, and serve the next opens. */
-  readonly unused: { readonly access: AccessMode; readonly remoteHandle: H }[];
+  readonly unused: { readonly access: AccessMode; readonly rights: Rights; readonly remoteHandle: H }[];
   /** It may no longer be used, but its home may yet ask for the locks. */
   isEnded: boolean;
   usedAtMs: number;
@@ -130,7 +134,8 @@ export class LockCache<H extends Handle> {
   tryKeeping(locker: Locker<H>): boolean {
     const token = this.tokenFor(locker);
     if (!token?.isAlone || token.unused.length >= MAX_UNUSED_HANDLES) return false;
-    token.unused.push({ access: locker.file.access, remoteHandle: locker.remoteHandle });
+    const { access, identity } = locker.file;
+    token.unused.push({ access, rights: identity, remoteHandle: locker.remoteHandle });
     return true;
   }
 
@@ -139,11 +144,13 @@ export class LockCache<H extends Handle> {
     return this.tokensByPath.get(path)?.unused.some((unused) => unused.access === access) === true;
   }
 
-  /** A handle that `tryKeeping` has kept. */
-  takeHandle({ ino, generation }: Identity, access: AccessMode): H | undefined {
+  /** A handle that `tryKeeping` has kept. Not after a change of mode or owner, since the store may refuse the open now. */
+  takeHandle({ ino, generation, mode, uid, gid }: Identity & Rights, access: AccessMode): H | undefined {
     const token = this.tokens.get(ino);
     if (token?.identity.generation !== generation) return undefined;
-    const index = token.unused.findIndex((unused) => unused.access === access);
+    const index = token.unused.findIndex(
+      ({ access: kept, rights }) => kept === access && rights.mode === mode && rights.uid === uid && rights.gid === gid,
+    );
     return index < 0 || token.isEnded ? undefined : token.unused.splice(index, 1)[0]?.remoteHandle;
   }
 

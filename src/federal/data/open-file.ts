@@ -10,6 +10,7 @@ import {
   type Identity,
   MAX_IO_BYTES,
   NO_DATA,
+  type Rights,
   type ShareReservation,
   type Sharing,
   type SyncMode,
@@ -69,7 +70,7 @@ export class FederalFile implements OpenFile, WriteTarget, LinkedFile {
   readonly created: boolean;
   readonly access: AccessMode;
   readonly near: NodeId;
-  readonly identity: Identity;
+  readonly identity: Identity & Rights;
   readonly validity: Validity | undefined;
   contents: Uint8Array | undefined;
   readonly sharing: Sharing | undefined;
