@@ -5,7 +5,7 @@ import { loadHashes } from '#dist/base/hash.js';
 import { Rendezvous } from '#dist/cluster/rendezvous.js';
 import { DirectoryToken } from '#dist/federal/names/directory-token.js';
 import { DirectoryTokens } from '#dist/server/manager/directory-tokens.js';
-import { LEASE_MS as REVALIDATE_MS, simulate } from '../sim/simulation.mjs';
+import { HANG_MS, LEASE_MS as REVALIDATE_MS, simulate } from '../sim/simulation.mjs';
 import { emptyFiles, sortedNames } from './support.mjs';
 
 await loadHashes();
@@ -129,6 +129,27 @@ describe('a rename', () => {
       await fs.rename('/d/source', '/d/target');
       assert.deepEqual(sim.store(home), { '/d/target': 'new' });
     }));
+});
+
+describe('a change that its manager has given up waiting for', () => {
+  for (const [step, change, names] of [
+    ['unlink', (fs) => fs.unlink('/d/old'), []],
+    ['rename', (fs) => fs.rename('/d/old', '/d/new'), ['new']],
+    ['rename', (fs) => fs.rename('/d/old', '/out/new'), []],
+  ]) {
+    it(`shows once the ${step} has returned, which leaves [${names}]`, () =>
+      withTree({ '/d/old': '', '/out': {} }, async (sim, fs) => {
+        const other = sim.fs(home);
+        for (const each of [fs, other]) await each.readdir('/d');
+        const { store } = sim.member(home);
+        const original = store[step];
+        store[step] = (...args) => sim.sleep(HANG_MS + 6200).then(() => original(...args));
+        const listing = Promise.allSettled([sim.sleep(10).then(() => other.readdir('/d'))]);
+        await change(fs);
+        assert.deepEqual(await Promise.all([other, fs].map((each) => sortedNames(each, '/d'))), [names, names]);
+        await listing;
+      }));
+  }
 });
 
 describe("a directory's extended attribute", () => {

@@ -128,6 +128,11 @@ export class VirtualDirectory {
     return this.isUsable && this.staleHomes.size === 0 && this.owedRecalls.isEmpty;
   }
 
+  /** Whether a change has lately been cut short here. */
+  get isDistrusted(): boolean {
+    return this.distrustedUntilMs !== undefined;
+  }
+
   /** Whether any process relies on it without asking. */
   get isHeld(): boolean {
     return this.tokens.hasHolders || this.attached.size > 0;

@@ -82,7 +82,17 @@ export async function outcome(visit: Visit, { epoch, name, operation }: RequestO
   const askAll = () => allFinished(scope.view.up.map(ask));
   const answers = (await visit.withName(name, askAll).catch(ignoring('ESTALEPATH'))) ?? (await askAll());
   const [handle] = answers.flatMap(({ home, done }) => (done?.opened ? { home, opened: done.opened } : []));
-  return { isDone: answers.some(({ done }) => done), handle };
+  const isDone = answers.some(({ done }) => done);
+  if (isDone) await catchUp(visit).catch(ignoring('ESTALEPATH'));
+  return { isDone, handle };
+}
+
+/** Names may have been given out before a change that was cut short was made, and its caller is about to return. */
+async function catchUp(visit: Visit): Promise<void> {
+  const directory = visit.directories.peek(visit.path);
+  if (!directory?.isDistrusted) return;
+  directory.invalidate();
+  await visit.run(() => undefined);
 }
 
 /** Makes `node`, which has a copy of the file, its home in place of the caller. */
