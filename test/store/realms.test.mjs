@@ -4,9 +4,11 @@ import { systemClock } from '#dist/base/clock.js';
 import { loadAddon } from '#dist/base/host/addon.js';
 import { CallScheduler } from '#dist/store/call-scheduler.js';
 import { nativeBackEnd } from '#dist/store/native-system.js';
+import { needAddon } from './support.mjs';
 
 describe('the addon, loaded outside the context that the code runs in', () => {
-  it("has its promises turned into this context's own", async () => {
+  it("has its promises turned into this context's own", async function () {
+    needAddon(this);
     const [addon, OuterPromise] = [loadAddon('sys'), vm.runInNewContext('Promise')];
     const { calls } = addon;
     addon.calls = (isOffLoop, walks) => {
