@@ -354,6 +354,38 @@ describe('without replicas', () => {
     }));
 });
 
+describe("a rename onto a file of its secondary's own", () => {
+  it('loses nothing if all nodes are killed as that secondary puts its copy aside', () =>
+    simulate(
+      { a: { '/in/f': 'new' }, b: { '/out/f': 'old' }, c: {} },
+      async (sim) => {
+        await sim.service('a').replicate('/', 2);
+        await sim.sleep(3 * LEASE_MS);
+        const disk = sim.disk('b');
+        const rename = disk.rename.bind(disk);
+        disk.rename = (from, to, ...rest) => {
+          rename(from, to, ...rest);
+          if (from !== '/in/f') return;
+          disk.rename = rename;
+          for (const node of 'abc') sim.crash(node);
+        };
+        sim
+          .fs('a')
+          .rename('/in/f', '/out/f')
+          .catch(() => undefined);
+        await sim.sleep(LEASE_MS);
+        assert.equal(sim.process('b').isAlive, false);
+        await Promise.all([...'abc'].map((node) => sim.start(node)));
+        await sim.sleep(3 * LEASE_MS);
+
+        const fs = sim.fs('c');
+        const found = [...(await contentsIn(fs, '/in')), ...(await contentsIn(fs, '/out'))];
+        assert(found.includes('new'), `only ${found} is left`);
+      },
+      REPLICATED,
+    ));
+});
+
 describe("a rename whose target's primary dies in the middle", () => {
   it("takes effect, though the source's primary has taken the target over", () =>
     simulate(

@@ -166,6 +166,13 @@ export class Disk {
   async place(copy: Copy, path: Path, put: (at: Path) => Promise<void>): Promise<void> {
     const isTaken = (await this.store.lstat(path)) !== undefined;
     const at = isTaken ? reservedPath(this.context) : path;
+    if (isTaken) {
+      // Otherwise a crash would leave the copy under none of the names in the journal, as if it had been removed.
+      const others = copy.otherNames.filter((link) => pathOfLink(link) !== path);
+      copy.otherNames = [...others, { ...this.catalog.linkFor(path), parkedAt: at }];
+      this.catalog.onChange(copy);
+      await this.journal.flush();
+    }
     await (isTaken ? keepingTimes(this.store, [ROOT], () => put(at)) : put(at));
     await this.addName(copy, path, isTaken ? at : undefined);
   }
