@@ -3,6 +3,7 @@ import { typeOf } from '../base/files/attributes';
 import { type Clock, msOf, type Timer } from '../base/clock';
 import { FsError } from '../base/errors';
 import type { MountEntry } from '../base/host/mount-table';
+import { WorkUnderWay } from '../base/tasks';
 import { mountOfDevice } from './file-handle';
 import type { LocalStat } from './store';
 import { type Errno, O_PATH, type CallResult, type System, type SystemStat } from './system';
@@ -19,6 +20,7 @@ export class BirthTimes {
   private readonly mounts = new Map<bigint, MountEntry | undefined>();
   /** An inode that is held keeps its number, so the next file to get that is born in a later tick. */
   private readonly held = new Map<string, { readonly close: () => CallResult; readonly timer: Timer }>();
+  private readonly closing = new WorkUnderWay();
 
   constructor(private readonly clock: Clock) {}
 
@@ -37,8 +39,9 @@ export class BirthTimes {
     };
   }
 
-  close(): void {
+  close(): Promise<void> {
     for (const key of this.held.keys()) this.release(key);
+    return this.closing.finished();
   }
 
   private needsHolding(stat: LocalStat): boolean {
@@ -66,7 +69,7 @@ export class BirthTimes {
     if (!held) return;
     this.held.delete(key);
     held.timer.cancel();
-    void held.close();
+    void this.closing.run(held.close);
   }
 
   /** Paths are looked up from the root down, so the first file seen on a disk is its topmost directory within the store. */

@@ -210,8 +210,8 @@ class LocalStore extends Descriptor implements Store {
     return this.use(async (root) => valueOf(await this.scheduler.small.space(root)));
   }
 
-  protected override release(): void {
-    this.birthTimes?.close();
+  protected override async release(): Promise<void> {
+    await this.birthTimes?.close();
     this.watcher.close();
     closeSync(this.fd);
   }
