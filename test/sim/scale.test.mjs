@@ -67,6 +67,19 @@ describe('a directory on 40 nodes @slow', () => {
       await assertReads(NAMES[2]);
     }));
 
+  it('keeps calls that queue behind a silent writer waiting only until that is voted out', () =>
+    withAllHomes(async (sim) => {
+      const managers = await Promise.all(
+        ['/', '/all'].map(async (at) => (await sim.service(READER).where(at)).manager),
+      );
+      const [silent, ...others] = NAMES.filter((name) => !managers.includes(name)).slice(0, 7);
+      for (let index = 0; index < 5; index++)
+        for (const name of [silent, ...others]) await sim.fs(name).writeFile(`/all/${name}.${index}`, '');
+      sim.process(silent).freeze(2 * HANG_MS);
+      const listings = others.map((name) => assert.rejects(sim.fs(name).readdir('/all'), { code: 'EIO' }));
+      await sim.within(FAILURE_TIMEOUT_MS + 2 * LEASE_MS, Promise.all(listings));
+    }));
+
   it('recalls each reader a bounded number of times when all of them change it at once', () =>
     withAllHomes(async (sim) => {
       await Promise.all(NAMES.map((name) => sim.fs(name).readdir('/all')));

@@ -116,6 +116,9 @@ export class EpochScope {
   ): Promise<Reply> {
     const { rpc, membership } = this.context;
     this.checkIsUp(peer);
+    // Work of an epoch that is over may still be queued, and each piece in turn would wait out a node that was voted out.
+    if (this.isOver && membership.view.lost.includes(peer))
+      throw new FsError(failure, `node ${this.view.nameOf(peer)} has been voted out`);
     try {
       return await rpc.call(peer, message, request, onProgress);
     } catch (error) {
