@@ -26,11 +26,19 @@ function mochaCommand(files, limitSeconds) {
   return [process.execPath, MOCHA, ...options, ...[files].flat().map((url) => fileURLToPath(url))];
 }
 
-/** Passes on the program's output, and gives its status or signal. */
+/**
+ * Passes on the program's output, and gives its status or signal. `failures` is the report that mocha ends with, for the
+ * outer test to repeat: the output itself lies thousands of lines before the end of a whole run.
+ */
 async function run(program, args, env = process.env) {
-  const child = spawn(program, args, { cwd: PROJECT, env, stdio: ['ignore', 'inherit', 'inherit'] });
+  const child = spawn(program, args, { cwd: PROJECT, env, stdio: ['ignore', 'pipe', 'inherit'] });
+  let output = '';
+  child.stdout.setEncoding('utf8').on('data', (text) => {
+    process.stdout.write(text);
+    output += text;
+  });
   const [status, signal] = await once(child, 'close');
-  return status ?? signal;
+  return { status: status ?? signal, failures: /\d+ failing(.*)/s.exec(output)?.[1] ?? '' };
 }
 
 export function needGuest(context) {
@@ -63,10 +71,11 @@ export async function runInGuest(context, files, { env = {}, limitSeconds = 1200
     .filter(([, value]) => value !== undefined)
     .map(([name, value]) => `${name}=${value}`);
   const command = ['env', ...variables, ...mochaCommand(files, TEST_LIMIT_SECONDS)];
-  const status = await run(IN_VM, ['--timeout', String(limitSeconds), ...(isSteady ? ['--steady'] : []), ...command]);
+  const options = ['--timeout', String(limitSeconds), ...(isSteady ? ['--steady'] : [])];
+  const { status, failures } = await run(IN_VM, [...options, ...command]);
   assert.notEqual(status, TIMED_OUT, `The guest did not finish within ${limitSeconds} s.`);
   assert.notEqual(status, GUEST_FAILED, 'The guest itself failed; its kernel log is above.');
-  assert.equal(status, 0, 'The tests in the guest failed; their output is above.');
+  assert.equal(status, 0, `The tests in the guest failed.${failures}`);
 }
 
 /**
@@ -78,7 +87,7 @@ export async function runBesideGuest(context, files, { limitSeconds = 600 } = {}
   need(context, fs.existsSync('/dev/net/tun') && hasProgram('ip'), 'tap devices and iproute2');
   context.timeout(0);
   // Nothing can be downloaded from inside the namespace.
-  assert.equal(await run(IN_VM, ['--prepare']), 0, 'The guest could not be prepared.');
+  assert.equal((await run(IN_VM, ['--prepare'])).status, 0, 'The guest could not be prepared.');
   const setUp = `
     # Copies of other tests' mounts would keep those alive after they are unmounted.
     umount --all --types fuse.fedfs --lazy --no-canonicalize || true
@@ -91,8 +100,8 @@ export async function runBesideGuest(context, files, { limitSeconds = 600 } = {}
   const env = { ...process.env, PATH: `${process.env.PATH}:/usr/sbin:/sbin`, TMPDIR: makeScratch() };
   try {
     const command = ['sh', '-ec', setUp, 'sh', ...mochaCommand(files, limitSeconds)];
-    const status = await run('unshare', ['--net', '--mount', ...command], env);
-    assert.equal(status, 0, 'The tests beside the guest failed; their output is above.');
+    const { status, failures } = await run('unshare', ['--net', '--mount', ...command], env);
+    assert.equal(status, 0, `The tests beside the guest failed.${failures}`);
   } finally {
     removeScratch(env.TMPDIR);
   }
