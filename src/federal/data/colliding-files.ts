@@ -8,7 +8,7 @@ import type { AttributeOperations } from '../names/attribute-operations';
 import type { FileLocator } from '../names/file-locator';
 import type { Lookups } from '../names/lookups';
 import { type FileLocation, primaryOf, type Router } from '../names/router';
-import type { OpenResult } from './open-file';
+import type { OpenResult } from './open-result';
 
 /** Uniting the files of a name can give the open one a conflict name, which must be dealt with in its turn. */
 const MAX_ROUNDS = 8;

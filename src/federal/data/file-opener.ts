@@ -11,7 +11,8 @@ import type { Retry } from '../names/retry';
 import type { FileLocation, Router } from '../names/router';
 import type { CollidingFiles } from './colliding-files';
 import type { HandleOpener } from './handle-opener';
-import type { FederalFile, OpenResult } from './open-file';
+import type { FederalFile } from './open-file';
+import type { OpenResult } from './open-result';
 import type { ReadOnlyAccess } from './read-only-access';
 
 /** open(2), with `O_CREAT`, `O_EXCL` and `O_TRUNC`. */

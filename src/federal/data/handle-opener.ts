@@ -21,7 +21,7 @@ import type { FileLocator } from '../names/file-locator';
 import { type FileLocation, primaryOf, type Router } from '../names/router';
 import { CachedOpen } from './cached-open';
 import type { HomeLinks, RemoteHandle } from './home-link';
-import type { OpenResult } from './open-file';
+import type { OpenResult } from './open-result';
 import type { OpenFileListeners } from './open-file-listeners';
 
 /** Opens a file that is there: under its read token if the cache will do, and otherwise with a handle at its primary. */

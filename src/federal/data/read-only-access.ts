@@ -14,7 +14,7 @@ import { readOnly } from '../names/immutable';
 import { type FileLocation, primaryOf, type Router } from '../names/router';
 import type { Prefetcher } from '../prefetch/prefetcher';
 import type { HandleOpener } from './handle-opener';
-import type { OpenResult } from './open-file';
+import type { OpenResult } from './open-result';
 
 /** The local node's own file, which is equal to the one that has the name, and that one's attributes. */
 interface EqualFile {
