@@ -1,7 +1,7 @@
 import assert from 'node:assert/strict';
 import { HomeLink } from '#dist/federal/data/home-link.js';
 import { ReplicatedFile } from '#dist/server/replica/replicated-file.js';
-import { SLAB_BYTES, takeBuffer } from '#dist/net/transport/slabs.js';
+import { SLAB_BYTES, takeBuffer } from '#dist/base/files/slabs.js';
 import { newFile } from './actor.mjs';
 import { FAILURE_TIMEOUT_MS, HANG_MS, LEASE_MS, simulate } from './simulation.mjs';
 

@@ -3,7 +3,7 @@ import assert from 'node:assert/strict';
 import { formatAddress } from '#dist/base/host/address.js';
 import { FsError, SetupError } from '#dist/base/errors.js';
 import { parseFrame, FrameKind } from '#dist/net/rpc/frames.js';
-import { holdSlab, releaseSlab, takeBuffer } from '#dist/net/transport/slabs.js';
+import { holdSlab, releaseSlab, takeBuffer } from '#dist/base/files/slabs.js';
 import { MAX_DATA_BYTES, MAX_HEADER_BYTES } from '#dist/net/transport/transport.js';
 
 /** What may be on its way to a receiver, or waiting there, before the sender is held back. */

@@ -1,5 +1,5 @@
 import { LRUCache } from 'lru-cache';
-import { releaseSlab, slabOf } from '../../net/transport/slabs';
+import { releaseSlab, slabOf } from '../../base/files/slabs';
 
 const OVERHEAD_BYTES = 300;
 /** In a full cache, what was fetched ahead and has not been read gets no more than this share. */

@@ -1,6 +1,6 @@
 import { MAX_IO_BYTES } from '../../base/files/attributes';
 import { type Bytes, toBuffer, toBytes } from '../../base/path';
-import { releaseSlab, takeBuffer } from '../../net/transport/slabs';
+import { releaseSlab, takeBuffer } from '../../base/files/slabs';
 import { Arena, type CachedRange, compacted } from './arena';
 import type { CachedFile } from './file-records';
 

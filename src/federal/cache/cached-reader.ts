@@ -2,7 +2,7 @@ import type { Awaitable } from '../../base/awaitable';
 import { type Attributes, MAX_IO_BYTES } from '../../base/files/attributes';
 import type { ReplyOf } from '../../net/rpc/message';
 import type { toHomeFiles } from '../../net/rpc/messages/home-files';
-import { releaseSlab } from '../../net/transport/slabs';
+import { releaseSlab } from '../../base/files/slabs';
 import type { BlockExchange, BlockSource } from './block-exchange';
 import { BLOCK_BYTES, PAGE_BYTES } from './cached-data';
 import type { FileCache } from './file-cache';

@@ -3,7 +3,7 @@ import { MAX_IO_BYTES, NO_DATA } from '../../base/files/attributes';
 import type { Context } from '../../cluster/context';
 import { blocks } from '../../net/rpc/messages/blocks';
 import { toHomeFiles } from '../../net/rpc/messages/home-files';
-import { holdSlab, releaseSlab } from '../../net/transport/slabs';
+import { holdSlab, releaseSlab } from '../../base/files/slabs';
 import type { BlockExchange } from '../cache/block-exchange';
 import { CachedReader } from '../cache/cached-reader';
 import type { FileCache } from '../cache/file-cache';

@@ -13,7 +13,7 @@ import { isImmutable } from '../../config/policies';
 import { INLINE_BYTES } from '../../net/rpc/messages/batches';
 import { toHomeFiles } from '../../net/rpc/messages/home-files';
 import { CLIENT, type NodeId } from '../../net/rpc/rpc';
-import { slabOf } from '../../net/transport/slabs';
+import { slabOf } from '../../base/files/slabs';
 import { compacted } from '../cache/arena';
 import type { CacheEntry, FileCache } from '../cache/file-cache';
 import type { CachedFile } from '../cache/file-records';

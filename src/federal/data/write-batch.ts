@@ -1,5 +1,5 @@
 import { MAX_IO_BYTES } from '../../base/files/attributes';
-import { takeBuffer } from '../../net/transport/slabs';
+import { takeBuffer } from '../../base/files/slabs';
 
 const FIRST_BUFFER_BYTES = 16 << 10;
 /** A larger write that does not follow the last is worth a message of its own. */

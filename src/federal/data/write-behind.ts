@@ -7,7 +7,7 @@ import { contains, rangeOf, type Stripe, WHOLE_FILE } from '../../base/files/str
 import type { Context } from '../../cluster/context';
 import type { WriteToken } from '../../net/rpc/messages/home-files';
 import type { NodeId } from '../../net/rpc/rpc';
-import { releaseSlab } from '../../net/transport/slabs';
+import { releaseSlab } from '../../base/files/slabs';
 import { WriteBatch } from './write-batch';
 import { WritePattern } from './write-pattern';
 

@@ -1,7 +1,7 @@
 import assert from 'node:assert';
 import { FsError } from '../../base/errors';
 import { Queue } from './queue';
-import { holdSlab, takeBuffer } from './slabs';
+import { holdSlab, takeBuffer } from '../../base/files/slabs';
 import { type Connection, MAX_DATA_BYTES, MAX_HEADER_BYTES, type Receiver, type TransportKind } from './transport';
 
 /** How long `close` waits for the peer to take more. In ticks, so that a stall of this process counts as only one. */

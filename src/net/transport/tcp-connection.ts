@@ -3,7 +3,7 @@ import { createRequire } from 'node:module';
 import type { OnReadOpts, Socket } from 'node:net';
 import { codeOf, FsError } from '../../base/errors';
 import { allocate, BaseConnection } from './base-connection';
-import { releaseSlab } from './slabs';
+import { releaseSlab } from '../../base/files/slabs';
 import type { ConnectionRole } from './transport';
 
 /** On the wire a message is its header's length and its data's, each 32 bits little-endian, then the two. */

@@ -8,7 +8,7 @@ import { Worker } from 'node:worker_threads';
 import { formatAddress } from '#dist/base/host/address.js';
 import { SetupError } from '#dist/base/errors.js';
 import { CREDIT, pieceFrame, WINDOW_FRAMES } from '#dist/net/transport/rdma/frame.js';
-import { releaseSlab, takeBuffer } from '#dist/net/transport/slabs.js';
+import { releaseSlab, takeBuffer } from '#dist/base/files/slabs.js';
 import { GUEST_HOSTS } from '../../support/guest.mjs';
 import { keepsTheContract } from './contract.mjs';
 import { resourcesOf } from './resources.mjs';

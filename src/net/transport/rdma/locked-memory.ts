@@ -1,6 +1,6 @@
 import { SetupError } from '../../../base/errors';
 import { hasCapability, limitOn, pinnedBytes } from '../../../base/host/privileges';
-import { SLAB_BYTES } from '../slabs';
+import { SLAB_BYTES } from '../../../base/files/slabs';
 
 const MIN_REGISTERED_BYTES = 256 << 10;
 const MAX_REGISTERED_BYTES = 16 << 20;

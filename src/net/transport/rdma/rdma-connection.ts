@@ -1,7 +1,7 @@
 import { codeOf, FsError } from '../../../base/errors';
 import { allocate, BaseConnection, type Outgoing } from '../base-connection';
 import { Queue } from '../queue';
-import { releaseSlab } from '../slabs';
+import { releaseSlab } from '../../../base/files/slabs';
 import type { Adapter } from './adapter';
 import { type RdmaFrame, GOODBYE, MAX_INLINE_BYTES, pieceFrame, type ReceivedRdmaFrame } from './frame';
 import { QueuePair } from './queue-pair';

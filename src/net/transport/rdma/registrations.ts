@@ -1,4 +1,4 @@
-import { holdSlab, releaseSlab, type Slab, slabOf } from '../slabs';
+import { holdSlab, releaseSlab, type Slab, slabOf } from '../../../base/files/slabs';
 import type { Fabric, RegionFacts } from './verbs';
 
 /** Slabs that stay registered though they are neither in the cache nor in use. */

@@ -4,7 +4,7 @@ import type { Path } from '../../../base/path';
 import type { Context } from '../../../cluster/context';
 import { NO_TOKEN } from '../../../net/rpc/messages/home-files';
 import type { PeerId } from '../../../net/rpc/rpc';
-import { takeBuffer } from '../../../net/transport/slabs';
+import { takeBuffer } from '../../../base/files/slabs';
 import type { LocalStat, StoreFile } from '../../../store/store';
 import type { Catalog } from '../../replica/catalog';
 import type { ReplicatedFile } from '../../replica/replicated-file';

@@ -9,7 +9,7 @@ import type { Context } from '../../../cluster/context';
 import { blocks } from '../../../net/rpc/messages/blocks';
 import { NO_TOKEN, toHomeFiles } from '../../../net/rpc/messages/home-files';
 import type { PeerId } from '../../../net/rpc/rpc';
-import { releaseSlab } from '../../../net/transport/slabs';
+import { releaseSlab } from '../../../base/files/slabs';
 import type { ReplicatedStore } from '../../replica/replicated-store';
 import type { AdaptiveMigration } from '../copies/adaptive';
 import type { StoreInodes } from '../inodes';

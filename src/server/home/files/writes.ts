@@ -8,7 +8,7 @@ import { patiently } from '../../../cluster/timing';
 import type { RequestOf } from '../../../net/rpc/message';
 import { toHomeFiles } from '../../../net/rpc/messages/home-files';
 import type { IncomingCall, PeerId } from '../../../net/rpc/rpc';
-import { releaseSlab } from '../../../net/transport/slabs';
+import { releaseSlab } from '../../../base/files/slabs';
 import type { StoreFile } from '../../../store/store';
 import type { ReplicatedFile } from '../../replica/replicated-file';
 import type { AdaptiveMigration } from '../copies/adaptive';

@@ -1,4 +1,4 @@
-import { MAX_IO_BYTES } from '../../base/files/attributes';
+import { MAX_IO_BYTES } from './attributes';
 
 /**
  * The memory that bulk data travels and is cached in. A fresh buffer of this size costs several times a copy in page
