@@ -1,3 +1,4 @@
+import { lastly, trying } from './awaitable';
 import type { Clock, Timer } from './clock';
 
 /** The most items in one message. */
@@ -32,14 +33,10 @@ export class Batcher<Key, Item, Result> {
   ) {}
 
   /** As `inBatch`, but the first item leaves at once through `alone`, so that a single caller loses no time. */
-  async call(key: Key, item: Item, alone: () => Promise<Result>): Promise<Result> {
-    if (this.busy.has(key)) return (await this.inBatch(key, item)) ?? alone();
+  call(key: Key, item: Item, alone: () => Promise<Result>): Promise<Result> {
+    if (this.busy.has(key)) return this.inBatch(key, item).then((result) => result ?? alone());
     this.busy.add(key);
-    try {
-      return await alone();
-    } finally {
-      this.busy.delete(key);
-    }
+    return lastly(trying(alone), () => this.busy.delete(key)) as Promise<Result>;
   }
 
   /** The item leaves with all that this turn of the event loop has for `key`. */

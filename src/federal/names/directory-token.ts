@@ -1,3 +1,4 @@
+import { type Awaitable, lastly, trying } from '../../base/awaitable';
 import { looksLikeConflictName } from '../../base/files/conflict-name';
 import { cookieOf } from '../../base/files/cookie';
 import { LazySet } from '../../base/lazy-collections';
@@ -196,14 +197,15 @@ export class DirectoryToken {
   }
 
   /** Runs a request that may bring a range, and notes the recalls that come meanwhile. */
-  async claiming<T>(request: (claim: Claim) => Promise<T>): Promise<T> {
+  claiming<T>(request: (claim: Claim) => Promise<T>): Promise<T>;
+  claiming<T>(request: (claim: Claim) => Awaitable<T>): Awaitable<T>;
+  claiming<T>(request: (claim: Claim) => Awaitable<T>): Awaitable<T> {
     const claim = { takenOut: [], isVoid: false };
     this.claims.add(claim);
-    try {
-      return await request(claim);
-    } finally {
-      this.claims.delete(claim);
-    }
+    return lastly(
+      trying(() => request(claim)),
+      () => this.claims.delete(claim),
+    );
   }
 
   takeOut(name: Name): void {

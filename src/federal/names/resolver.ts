@@ -1,4 +1,4 @@
-import { andThen, type Awaitable } from '../../base/awaitable';
+import { andThen, type Awaitable, trying } from '../../base/awaitable';
 import { FsError, hasCode } from '../../base/errors';
 import { type FileType, typeOf } from '../../base/files/attributes';
 import { cookieOf } from '../../base/files/cookie';
@@ -116,7 +116,7 @@ export class Resolver {
 
   private find(path: Path, doubted: boolean, mayRelay: boolean, progress: Progress): Awaitable<Answer> {
     if (doubted) this.table.held(parentOf(path))?.forget([nameOf(path)]);
-    return this.cached(path, 'table') ?? this.fetch(path, doubted, mayRelay, progress);
+    return this.cached(path, 'table') ?? trying(() => this.fetch(path, doubted, mayRelay, progress));
   }
 
   private cached(path: Path, source: Answer['source']): Answer | undefined {
@@ -124,24 +124,29 @@ export class Resolver {
     return known === undefined ? undefined : { binding: known === ABSENT ? undefined : known, source };
   }
 
-  private async fetch(path: Path, doubted: boolean, mayRelay: boolean, progress: Progress): Promise<Answer> {
+  private fetch(path: Path, doubted: boolean, mayRelay: boolean, progress: Progress): Awaitable<Answer> {
     const directory = parentOf(path);
-    await this.table.prepare(directory, nameOf(path), false, progress);
-    const token = this.table.held(directory);
-    const source = token?.isJustMerged ? 'dirmerge' : 'parent';
-    if (token) {
+    return andThen(this.table.prepare(directory, nameOf(path), false, progress), () => {
+      const token = this.table.held(directory);
+      const source = token?.isJustMerged ? 'dirmerge' : 'parent';
+      const ask = () => this.ask(path, doubted, mayRelay && !doubted, source, progress);
+      if (!token) return ask();
       token.isJustMerged = false;
       const renewed = this.cached(path, source);
       if (renewed) return renewed;
-      if (!doubted) await this.fetchListingIfDue(token, progress);
-      const listed = this.cached(path, source);
-      if (listed) return listed;
-    }
-    return this.ask(path, doubted, mayRelay && !doubted, source, progress);
+      const listing = doubted ? undefined : this.fetchListingIfDue(token, progress);
+      return listing ? listing.then(() => this.cached(path, source) ?? ask()) : ask();
+    });
   }
 
   /** @param isOwn The lookup is for this process, and not one that another has relayed. */
-  private async ask(path: Path, doubted: boolean, isOwn: boolean, source: Answer['source'], progress: Progress) {
+  private ask(
+    path: Path,
+    doubted: boolean,
+    isOwn: boolean,
+    source: Answer['source'],
+    progress: Progress,
+  ): Awaitable<Answer> {
     const { rpc, membership } = this.context;
     const { view } = membership;
     const directory = parentOf(path);
@@ -153,29 +158,34 @@ export class Resolver {
     if (!token || relay === rpc.self || relay === view.managerOf(directory)) {
       // The kernel looks a name up before it creates or removes it.
       const change = isOwn && token && this.table.expectsChange(token) ? 'likely' : undefined;
-      const { binding, merged } = await this.askParent(path, doubted, change, progress);
-      return { binding, source: merged ? 'dirmerge' : source };
+      return andThen(this.askParent(path, doubted, change, progress), ({ binding, merged }) => ({
+        binding,
+        source: merged ? 'dirmerge' : source,
+      }));
     }
     const { generation } = token;
-    const answer = await rpc.call(relay, toHolder.lookup, { epoch: view.epoch, path }, progress);
-    this.remember(token, generation, nameOf(path), answer.binding);
-    return answer.source === 'table' ? ({ ...answer, source: 'manager' } as const) : answer;
+    return rpc.call(relay, toHolder.lookup, { epoch: view.epoch, path }, progress).then((answer) => {
+      this.remember(token, generation, nameOf(path), answer.binding);
+      return answer.source === 'table' ? { ...answer, source: 'manager' } : answer;
+    });
   }
 
   private askParent(path: Path, doubted: boolean, change: 'likely' | 'certain' | undefined, progress: Progress) {
+    const { rpc, membership } = this.context;
+    const { view } = membership;
     const [directory, name] = [parentOf(path), nameOf(path)];
     const token = this.table.held(directory);
     const generation = token?.generation ?? 0;
-    const ask = async (claim?: Claim) => {
-      const fields = { name, doubted, change: token && change };
-      const reply = await askManager(this.context, directory, toManager.lookup, fields, progress);
-      if (!token) return reply;
-      token.nameCount = reply.nameCount;
-      if (!reply.range) this.remember(token, generation, name, reply.binding);
-      else if (claim) token.addRange(reply.range, claim);
-      this.table.account(token);
-      return reply;
-    };
+    const request = { epoch: view.epoch, directory, name, doubted, change: token && change };
+    const ask = (claim?: Claim) =>
+      andThen(rpc.invoke(view.managerOf(directory), toManager.lookup, request, progress), (reply) => {
+        if (!token) return reply;
+        token.nameCount = reply.nameCount;
+        if (!reply.range) this.remember(token, generation, name, reply.binding);
+        else if (claim) token.addRange(reply.range, claim);
+        this.table.account(token);
+        return reply;
+      });
     return token && change ? token.claiming(ask) : ask();
   }
 
@@ -185,12 +195,12 @@ export class Resolver {
     this.table.account(token);
   }
 
-  private async fetchListingIfDue(token: DirectoryToken, progress: Progress): Promise<void> {
+  private fetchListingIfDue(token: DirectoryToken, progress: Progress): Promise<void> | undefined {
     const size = token.nameCount ?? Infinity;
     const isSmall = size <= SMALL_DIRECTORY_NAMES;
     // Once for each token, and never for a writer, whose ranges a listing would end.
-    if (token.ranges || size >= MAX_CACHED_NAMES || token.listedUpTo === Infinity) return;
-    if (++token.misses < (isSmall ? 1 : size / NAMES_PER_MISS)) return;
+    if (token.ranges || size >= MAX_CACHED_NAMES || token.listedUpTo === Infinity) return undefined;
+    if (++token.misses < (isSmall ? 1 : size / NAMES_PER_MISS)) return undefined;
     token.misses = -Infinity;
     const fetchAll = async () => {
       for (let after = -1; token.listedUpTo > after && token.listedUpTo < Infinity;) {
@@ -199,7 +209,7 @@ export class Resolver {
     };
     // Failures are ignored, since the lookup that follows reports them.
     const fetched = fetchAll().catch(() => undefined);
-    if (isSmall) await fetched;
+    return isSmall ? fetched : undefined;
   }
 
   private async fetchPage(directory: Path, after: number, verify: boolean, progress?: Progress): Promise<BoundPage> {

@@ -142,11 +142,12 @@ export class DirectoryTokens {
    * Call before `names` change, or with none before the times do.
    * @param by The incarnation of the process that makes the change, which needs no recall.
    */
-  async recallNames(names: readonly Name[], by?: number): Promise<void> {
+  recallNames(names: readonly Name[], by?: number): Promise<unknown> | undefined {
     const nowMs = this.scope.nowMs();
     if (by !== undefined && this.isContended) this.contendedUntilMs = nowMs + CALM_MS;
     const concerned = this.concernedBy(names).filter(({ incarnation }) => incarnation !== by);
-    await allFinished(
+    if (concerned.length === 0) return undefined;
+    return allFinished(
       concerned.map((holder) => {
         if (!this.isRecalledTooOften(holder)) return this.recallFrom(holder, names);
         this.contendedUntilMs = nowMs + CALM_MS;
@@ -156,14 +157,18 @@ export class DirectoryTokens {
   }
 
   /** Call before `home` gets the range with `prefix`: no other process may go on caching what it can change. */
-  async recallForRange(home: NodeId, range: { readonly prefix: string } | { readonly name: Name }): Promise<void> {
+  recallForRange(
+    home: NodeId,
+    range: { readonly prefix: string } | { readonly name: Name },
+  ): Promise<unknown> | undefined {
     const names = 'name' in range ? [range.name] : [...this.notedNames.withPrefix(range.prefix)];
     const recall = (holder: Holder) => {
       const cached = names.filter((name) => holder.names.has(name));
       const isCheaper = holder.hasAllNames || cached.length > MAX_RECALLS || this.isRecalledTooOften(holder);
       return isCheaper ? this.narrow(holder) : this.recallFrom(holder, cached);
     };
-    await allFinished(this.concernedBy(names).flatMap((holder) => (holder.peer === home ? [] : recall(holder))));
+    const concerned = this.concernedBy(names).filter(({ peer }) => peer !== home);
+    return concerned.length === 0 ? undefined : allFinished(concerned.map(recall));
   }
 
   /** Call before the mode or owner changes. */

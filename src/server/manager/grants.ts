@@ -1,4 +1,5 @@
 // Gives out directory tokens, and with them ranges of names that a node may change without asking.
+import { andThen, type Awaitable } from '../../base/awaitable';
 import { looksLikeConflictName } from '../../base/files/conflict-name';
 import { ALL_NAMES, NameRange, onlyName } from '../../base/name-sets/name-ranges';
 import type { Name } from '../../base/path';
@@ -115,7 +116,7 @@ export function mayHaveName(directory: VirtualDirectory, name: Name, home: NodeI
  * Grants a range of just `name`, if that is the best and concerns no other name. Call with the name's lock held, after
  * `mayHaveName`.
  */
-export async function grantNameAlone(directory: VirtualDirectory, name: Name, home: NodeId) {
+export function grantNameAlone(directory: VirtualDirectory, name: Name, home: NodeId) {
   const { tokens, chooser, grantsInARow } = directory;
   const { ranges } = tokens;
   const [around] = ranges.around(name);
@@ -171,11 +172,12 @@ function isWornOut({ regainedCount, foreignCount }: GrantedRange): boolean {
   return regainedCount >= Math.max(MIN_REGAINED_NAMES, foreignCount * MIN_REGAINED_SHARE);
 }
 
-async function addOneName(directory: VirtualDirectory, name: Name, home: NodeId): Promise<WireRange> {
+function addOneName(directory: VirtualDirectory, name: Name, home: NodeId): Awaitable<WireRange> {
   const { tokens } = directory;
-  await tokens.recallForRange(home, { name });
-  for (const range of tokens.ranges.around(name)) range.regainedCount++;
-  return add(directory, new GrantedRange(home, onlyName(name), []));
+  return andThen(tokens.recallForRange(home, { name }), () => {
+    for (const range of tokens.ranges.around(name)) range.regainedCount++;
+    return add(directory, new GrantedRange(home, onlyName(name), []));
+  });
 }
 
 /** @returns `undefined` if too many names would be foreign. */

@@ -1,4 +1,5 @@
 // Answers the lookup of a name, and gives a node that is changing the directory a range with it.
+import { andThen, type Awaitable } from '../../base/awaitable';
 import { looksLikeConflictName } from '../../base/files/conflict-name';
 import type { Name } from '../../base/path';
 import { WRITERS_PAUSE_MS } from '../../cluster/timing';
@@ -13,6 +14,8 @@ import { busyMsOf, endIfPaused } from './writers';
 
 type Messages = typeof toManager;
 type Found = Pick<ReplyOf<Messages['lookup']>, 'binding' | 'range'>;
+/** `undefined` if no range was granted where one might have been. */
+type Attempt = { readonly found: Found | undefined } | undefined;
 
 /** Answers in the same turn if the directory is idle and has no conflicts. */
 export function lookupName(visit: Visit, request: RequestOf<Messages['lookup']>, from: PeerId) {
@@ -32,7 +35,7 @@ export function lookupName(visit: Visit, request: RequestOf<Messages['lookup']>,
   const idle = doubted || change ? undefined : directories.ifIdle(path, name);
   return idle?.wantsNames && idle.names.colliding.size === 0 && !idle.nameLocks.isHeld(name)
     ? answer({ binding: tell(idle, name, from) })
-    : lookupWithLocks(visit, request, from).then(answer);
+    : andThen(lookupWithLocks(visit, request, from), answer);
 }
 
 /** The binding of a name, for a process that may cache it. */
@@ -53,23 +56,26 @@ function countLookup(directory: VirtualDirectory | undefined, asker: PeerId): bo
   return busyMsOf(directory, ranges.writers()) === 0;
 }
 
-async function lookupWithLocks(visit: Visit, request: RequestOf<Messages['lookup']>, from: PeerId): Promise<Found> {
+function lookupWithLocks(visit: Visit, request: RequestOf<Messages['lookup']>, from: PeerId): Awaitable<Found> {
   const { name, doubted, change } = request;
-  const claimed = change && !doubted ? await claim(visit, name, from, change === 'certain') : undefined;
-  return claimed ?? { binding: await lookupLocked(visit, name, doubted, from) };
+  return andThen(
+    change && !doubted ? claim(visit, name, from, change === 'certain') : undefined,
+    (claimed) => claimed ?? lookupLocked(visit, name, doubted, from).then((binding) => ({ binding })),
+  );
 }
 
 /** Looks a name up, with a range that covers it if `home` can have one. @returns `undefined` if it must be judged first. */
-async function claim(visit: Visit, name: Name, home: PeerId, toChange: boolean): Promise<Found | undefined> {
-  const attempt = async (directory: VirtualDirectory, grant: () => Promise<Found['range']>) => {
+function claim(visit: Visit, name: Name, home: PeerId, toChange: boolean): Awaitable<Found | undefined> {
+  const attempt = (directory: VirtualDirectory, grant: () => Awaitable<Found['range']>): Awaitable<Attempt> => {
     const { tokens, collisions, names } = directory;
     const held = tokens.ranges.covering(name);
     if (names.colliding.has(name) || looksLikeConflictName(name)) return { found: undefined };
     if (!held && !mayHaveName(directory, name, home, toChange))
       return { found: { binding: tell(directory, name, home) } };
-    const range = held ? toWire(held) : await grant();
-    if (range && toChange) tokens.ranges.noteActive(home, visit.scope.nowMs() + WRITERS_PAUSE_MS);
-    return range && { found: { binding: collisions.bindingOf(name), range } };
+    return andThen(held ? toWire(held) : grant(), (range) => {
+      if (range && toChange) tokens.ranges.noteActive(home, visit.scope.nowMs() + WRITERS_PAUSE_MS);
+      return range && { found: { binding: collisions.bindingOf(name), range } };
+    });
   };
   const alone = (directory: VirtualDirectory) =>
     // A wide range is sent again only while no other name is locked: its holder may have given one up that is still on record.
@@ -80,7 +86,9 @@ async function claim(visit: Visit, name: Name, home: PeerId, toChange: boolean):
     await directory.revalidate(name, home);
     return attempt(directory, () => grantRange(directory, name, home, visit.progress));
   };
-  return ((await visit.withName(name, alone, home)) ?? (await visit.withWhole(amongAll)))?.found;
+  return andThen(visit.withName(name, alone, home), (first) =>
+    first ? first.found : andThen(visit.withWhole(amongAll), (second) => second?.found),
+  );
 }
 
 async function lookupLocked(visit: Visit, name: Name, doubted: boolean, from: PeerId): Promise<Binding | undefined> {
@@ -90,7 +98,7 @@ async function lookupLocked(visit: Visit, name: Name, doubted: boolean, from: Pe
     if (doubted && (await directory.probe(name, names.homesOf(name)))) {
       // Another program has changed the store, so other names may be out of date too.
       directory.invalidate();
-      await directory.tokens.recallNames([name]).catch((error: unknown) => {
+      await directory.tokens.recallNames([name])?.catch((error: unknown) => {
         directory.owedRecalls.addName(name);
         throw error;
       });

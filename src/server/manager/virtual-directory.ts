@@ -1,3 +1,4 @@
+import { andThen, type Awaitable } from '../../base/awaitable';
 import { ignoring, stalePath } from '../../base/errors';
 import { type Attributes, type FileType, isSameFile } from '../../base/files/attributes';
 import { checkExpected, type Expected } from '../../base/files/expected';
@@ -287,17 +288,12 @@ export class VirtualDirectory {
    * Makes what is known of a name exact, taking it out of a range if need be. Call with its lock held.
    * @param keeper A node whose range is left as it is, so that the answer holds only for a moment.
    */
-  async revalidate(name: Name, keeper?: NodeId): Promise<void> {
-    const { tokens } = this;
-    const home = tokens.ranges.covering(name)?.home;
-    if (home !== undefined) {
-      if (home !== keeper) await tokens.recallFromRanges(home, name);
-      await this.probe(name, [home]);
-      if (home !== keeper) tokens.ranges.takeOut(name);
-      if (tokens.ranges.foreignCount > 2 * MAX_FOREIGN_NAMES) this.owedRecalls.addAll();
-    }
-    const unreadable = this.homesThatAre('unreadable');
-    if (unreadable.length > 0) await this.probe(name, unreadable);
+  revalidate(name: Name, keeper?: NodeId): Awaitable<unknown> {
+    const home = this.tokens.ranges.covering(name)?.home;
+    return andThen(home === undefined ? undefined : this.askWriter(name, home, home === keeper), () => {
+      const unreadable = this.homesThatAre('unreadable');
+      return unreadable.length > 0 ? this.probe(name, unreadable) : undefined;
+    });
   }
 
   /** Asks `homes` whether they have the name. @returns whether any answer differed from what was known. */
@@ -311,9 +307,9 @@ export class VirtualDirectory {
   }
 
   /** Ends all caching of a name and of everything beneath it, except in process `by`. Call with its lock held. */
-  async recall(name: Name, by?: number): Promise<void> {
+  recall(name: Name, by?: number): Promise<unknown> | undefined {
     const holders = this.tokens.recallNames([name], by);
-    await (this.attached.has(name) ? allFinished([holders, this.retireSubdirectory(name)]) : holders);
+    return this.attached.has(name) ? allFinished([holders, this.retireSubdirectory(name)]) : holders;
   }
 
   async retireSubdirectory(name: Name): Promise<void> {
@@ -321,6 +317,14 @@ export class VirtualDirectory {
     const directory = join(this.path, name);
     await scope.ask(scope.view.managerOf(directory), toManager.retire, { epoch: scope.epoch, directory });
     this.attached.delete(name);
+  }
+
+  private async askWriter(name: Name, home: NodeId, keepsName: boolean): Promise<void> {
+    const { tokens } = this;
+    if (!keepsName) await tokens.recallFromRanges(home, name);
+    await this.probe(name, [home]);
+    if (!keepsName) tokens.ranges.takeOut(name);
+    if (tokens.ranges.foreignCount > 2 * MAX_FOREIGN_NAMES) this.owedRecalls.addAll();
   }
 }
 

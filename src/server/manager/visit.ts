@@ -1,3 +1,4 @@
+import { andThen, type Awaitable, lastly, trying } from '../../base/awaitable';
 import { FsError } from '../../base/errors';
 import { type Name, type Path, ROOT } from '../../base/path';
 import { toManager } from '../../net/rpc/messages/manager';
@@ -9,12 +10,13 @@ import type { VirtualDirectory } from './virtual-directory';
 
 /** Returned by work that found the directory changed while it waited, to be run again. */
 export const AGAIN = Symbol('again');
-type Work<T> = (directory: VirtualDirectory) => T | typeof AGAIN | Promise<T | typeof AGAIN>;
+type Work<T> = (directory: VirtualDirectory) => Awaitable<T | typeof AGAIN>;
+type AsyncWork<T> = (directory: VirtualDirectory) => Promise<T | typeof AGAIN>;
 
 /** The first may have begun before the request came. More would let a program that keeps changing a store starve it. */
 const MAX_REFRESHES = 2;
 
-/** One request's use of a directory. */
+/** One request's use of a directory. If that is current and its locks are free, the work runs in the same turn. */
 export class Visit {
   /** No call waits for it. */
   isAhead = false;
@@ -32,58 +34,35 @@ export class Visit {
   }
 
   /** Runs `work` with no lock held, after asking the homes if need be. @throws ESTALEPATH if no store has `path`. */
-  async run<T>(work: Work<T>): Promise<T> {
-    const { directories, scope, progress } = this;
-    if (!scope.hasLease) await scope.renewLease();
-    let refreshes = 0;
-    for (;;) {
-      const directory = directories.ensure(this.path);
-      directory.lastUsedMs = scope.nowMs();
-      directory.idleReadings = 0;
-      directory.isNeeded ||= !this.isAhead;
-      if (directory.isRetired) {
-        await directories.retire(directory);
-        continue;
-      }
-      if (!directory.isUsable || (!directories.isSettled(directory) && refreshes < MAX_REFRESHES)) {
-        await directories.refresh(directory, progress);
-        refreshes++;
-        continue;
-      }
-      if (this.need === 'names' && !(directory.wantsNames && directory.isMerged))
-        await directories.mergeNames(directory, progress);
-      directory.visitors.add(progress);
-      try {
-        const result = directory.isRetired ? AGAIN : await work(directory);
-        if (result !== AGAIN) return result;
-      } finally {
-        directory.visitors.delete(progress);
-        // The work may have given it its first holder.
-        directories.keepCurrent(directory);
-      }
-    }
+  run<T>(work: AsyncWork<T>): Promise<T>;
+  run<T>(work: Work<T>): Awaitable<T>;
+  run<T>(work: Work<T>): Awaitable<T> {
+    const { scope } = this;
+    return andThen(scope.hasLease ? undefined : scope.renewLease(), () => this.attempt(work, 0));
   }
 
   /** Runs `work` with the name's lock held, once what is known of the name is exact. `keeper` is as in `revalidate`. */
-  withName<T>(name: Name, work: Work<T>, keeper?: NodeId): Promise<T> {
-    return this.run((directory) =>
+  withName<T>(name: Name, work: AsyncWork<T>, keeper?: NodeId): Promise<T>;
+  withName<T>(name: Name, work: Work<T>, keeper?: NodeId): Awaitable<T>;
+  withName<T>(name: Name, work: Work<T>, keeper?: NodeId): Awaitable<T> {
+    return this.run<T>((directory) =>
       directory.lock.reading(() =>
-        directory.nameLocks.holding(name, async () => {
-          if (!this.canUse(directory)) return AGAIN;
-          await directory.revalidate(name, keeper);
-          return work(directory);
-        }),
+        directory.nameLocks.holding(name, () =>
+          this.canUse(directory) ? andThen(directory.revalidate(name, keeper), () => work(directory)) : AGAIN,
+        ),
       ),
     );
   }
 
   /** Runs `work` while nothing else happens in the directory. */
-  withWhole<T>(work: Work<T>): Promise<T> {
-    return this.run((directory) => directory.lock.writing(() => (this.canUse(directory) ? work(directory) : AGAIN)));
+  withWhole<T>(work: AsyncWork<T>): Promise<T>;
+  withWhole<T>(work: Work<T>): Awaitable<T>;
+  withWhole<T>(work: Work<T>): Awaitable<T> {
+    return this.run<T>((directory) => directory.lock.writing(() => (this.canUse(directory) ? work(directory) : AGAIN)));
   }
 
   /** Has the directory made on `home`, as a stand-in, unless it is there. Call with no lock held. */
-  addHome(home: NodeId): Promise<void> {
+  addHome(home: NodeId): Awaitable<void> {
     const { scope, path, progress } = this;
     const extendTo = async (directory: VirtualDirectory) => {
       if (directory.isRetired) return AGAIN;
@@ -105,6 +84,32 @@ export class Visit {
     return this.run((directory) =>
       directory.parts.has(home) ? undefined : this.directories.modeLocks.holding(path, () => extendTo(directory)),
     );
+  }
+
+  private attempt<T>(work: Work<T>, refreshes: number): Awaitable<T> {
+    const { directories, scope, progress } = this;
+    const directory = directories.ensure(this.path);
+    directory.lastUsedMs = scope.nowMs();
+    directory.idleReadings = 0;
+    directory.isNeeded ||= !this.isAhead;
+    if (directory.isRetired) return directories.retire(directory).then(() => this.attempt(work, refreshes));
+    if (!directory.isUsable || (!directories.isSettled(directory) && refreshes < MAX_REFRESHES))
+      return directories.refresh(directory, progress).then(() => this.attempt(work, refreshes + 1));
+    const lacksNames = this.need === 'names' && !(directory.wantsNames && directory.isMerged);
+    const outcome = lacksNames
+      ? directories.mergeNames(directory, progress).then(() => this.enter(directory, work))
+      : this.enter(directory, work);
+    return andThen(outcome, (result) => (result === AGAIN ? this.attempt(work, refreshes) : result));
+  }
+
+  private enter<T>(directory: VirtualDirectory, work: Work<T>): Awaitable<T | typeof AGAIN> {
+    const { directories, progress } = this;
+    directory.visitors.add(progress);
+    return lastly(directory.isRetired ? AGAIN : trying(() => work(directory)), () => {
+      directory.visitors.delete(progress);
+      // The work may have given it its first holder.
+      directories.keepCurrent(directory);
+    });
   }
 
   private canUse(directory: VirtualDirectory): boolean {
