@@ -79,8 +79,7 @@ export abstract class BaseMembership<Options extends MembershipOptions = Members
   }
 
   get view(): View {
-    assert(this.current, 'a membership is handed out with its first view');
-    return this.current;
+    return this.current ?? assert.fail('a membership is handed out with its first view');
   }
 
   onView(listener: (view: View) => void): void {
