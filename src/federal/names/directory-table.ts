@@ -3,7 +3,7 @@ import type { Awaitable } from '../../base/awaitable';
 import { asNoAnswer, hasCode, stalePath } from '../../base/errors';
 import { join, type Name, nameOf, parentOf, type Path, ROOT } from '../../base/path';
 import { type Shrinkable, shrinkWhenIdle } from '../../base/shrinking';
-import { WorkUnderWay } from '../../base/tasks';
+import { allOf, WorkUnderWay } from '../../base/tasks';
 import type { Context } from '../../cluster/context';
 import { CONTENDED_MS, patienceMsOf, WRITERS_PAUSE_MS } from '../../cluster/timing';
 import { isImmutable } from '../../config/policies';
@@ -11,6 +11,7 @@ import { toHolder } from '../../net/rpc/messages/holder';
 import { toManager } from '../../net/rpc/messages/manager';
 import type { NodeId } from '../../net/rpc/rpc';
 import type { CallOrigin, Watchers } from '../cache/watchers';
+import type { Watcher } from '../file-system';
 import { ABSENT, type Claim, DirectoryToken } from './directory-token';
 import { OwnRenames } from './own-renames';
 import { PresentTimes } from './present-times';
@@ -37,6 +38,8 @@ export class DirectoryTable {
       if (reason !== 'set') token.revoke();
     },
   });
+  /** One call asks for it several times, and each lookup would hash the path anew. It is revoked if it leaves `tokens`. */
+  private lastHeld: DirectoryToken | undefined;
   /** Oldest first. */
   private readonly ended = new Set<DirectoryToken>();
   private readonly ownWork = new WorkUnderWay();
@@ -69,7 +72,9 @@ export class DirectoryTable {
     });
     rpc.handle(toHolder.recallName, async ({ directory, name }) => {
       this.tokens.peek(directory)?.takeOut(name);
-      await Promise.all([watchers.tellAll((watcher) => watcher.tree(join(directory, name))), this.ownWork.finished()]);
+      // The manager does not know that the name was looked up under the range, and so would not recall it later.
+      const tell = (watcher: Watcher) => allOf([watcher.names(directory, [name]), watcher.tree(join(directory, name))]);
+      await Promise.all([watchers.tellAll(tell), this.ownWork.finished()]);
     });
     rpc.handle(toHolder.recallRanges, async ({ directory, prefixes, onlyIfIdle }) => {
       const token = this.tokens.peek(directory);
@@ -100,8 +105,10 @@ export class DirectoryTable {
 
   /** The directory's token, if it is valid. */
   held(directory: Path): DirectoryToken | undefined {
-    const token = this.tokens.get(directory);
+    const { lastHeld } = this;
+    const token = lastHeld?.directory === directory && lastHeld.tokenId !== 0 ? lastHeld : this.tokens.get(directory);
     if (!token || this.context.clock.nowMs() >= token.untilMs) return undefined;
+    this.lastHeld = token;
     token.idleRecalls = 0;
     return token;
   }

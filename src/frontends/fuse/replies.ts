@@ -48,30 +48,55 @@ const BLOCK_BYTES = 4096;
 const PREFERRED_IO_BYTES = 65536;
 const MAX_BACKGROUND_REQUESTS = 64;
 
+/** Replies are cut from a block of this size, so that they share one view of it. */
+const POOL_BYTES = 64 * 1024;
+
+class Pool {
+  readonly bytes: Buffer;
+  readonly view: DataView;
+  usedBytes = 0;
+
+  constructor(readonly size: number) {
+    const memory = new ArrayBuffer(size);
+    this.bytes = Buffer.from(memory);
+    this.view = new DataView(memory);
+  }
+}
+
+let pool = new Pool(POOL_BYTES);
+
+/** Zeros, into which fields are written. A `DataView` does that in one step, where a `Buffer` takes six calls. */
 class Struct {
   readonly bytes: Buffer;
+  private readonly pool: Pool;
+  private readonly start: number;
 
   constructor(size: number) {
-    this.bytes = Buffer.allocUnsafe(size).fill(0);
+    if (pool.usedBytes + size > pool.size) pool = new Pool(Math.max(size, POOL_BYTES));
+    this.pool = pool;
+    this.start = pool.usedBytes;
+    pool.usedBytes += size;
+    this.bytes = pool.bytes.subarray(this.start, pool.usedBytes);
   }
 
   u16(at: number, value: number): this {
-    this.bytes.writeUInt16LE(value, at);
+    this.pool.view.setUint16(this.start + at, value, true);
     return this;
   }
 
   u32(at: number, value: number): this {
-    this.bytes.writeInt32LE(value | 0, at);
+    this.pool.view.setUint32(this.start + at, value, true);
     return this;
   }
 
   /** Or a signed one. */
   u64(at: number, value: number): this {
-    return this.u32(at, value).u32(at + 4, Math.floor(value / TWO_TO_32));
+    this.pool.view.setUint32(this.start + at, value, true);
+    return value >= 0 && value < TWO_TO_32 ? this : this.u32(at + 4, Math.floor(value / TWO_TO_32));
   }
 
   text(at: number, value: string): this {
-    this.bytes.write(value, at, 'latin1');
+    this.pool.bytes.write(value, this.start + at, 'latin1');
     return this;
   }
 
@@ -132,6 +157,11 @@ export function encodeInit(features: bigint, readaheadBytes: number): ReplyBody 
 
 export function encodeEntry(entry: EntryReply): ReplyBody {
   return new Struct(ENTRY_BYTES).entry(0, entry).bytes;
+}
+
+/** An entry without a node id, which the kernel caches as it does no ENOENT. */
+export function encodeMiss(missMs: number): ReplyBody {
+  return new Struct(ENTRY_BYTES).duration(16, 32, missMs).bytes;
 }
 
 export function encodeAttributes({ attributes, attributesMs }: AttributesReply): ReplyBody {

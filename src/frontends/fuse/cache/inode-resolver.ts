@@ -1,11 +1,11 @@
-import { andThen, type Awaitable, orElse, runSteps, type Steps, wait } from '../../../base/awaitable';
+import { andThen, type Awaitable, orElse, runSteps, type Steps, trying, wait } from '../../../base/awaitable';
 import { succeedsWithin, systemClock } from '../../../base/clock';
 import { FsError, hasCode, ignoring } from '../../../base/errors';
 import { typeOf } from '../../../base/files/attributes';
 import type { Expected } from '../../../base/files/expected';
 import { join, type Name, namesOf, type Path, ROOT } from '../../../base/path';
 import type { CacheableAttributes, FileSystem, Lookup } from '../../../federal/file-system';
-import type { Inode, InodeLink } from './inode';
+import type { CachedName, Inode } from './inode';
 import type { InodeTable } from './inode-table';
 import { type KernelCache, UNCACHEABLE } from './kernel-cache';
 import type { StaleRetries } from './stale-retries';
@@ -52,28 +52,35 @@ export class InodeResolver {
   }
 
   inDirectories<T>(directories: readonly Inode[], act: Act<readonly Path[], T>): Awaitable<T> {
-    return runSteps(this.actInDirectories(directories, act));
+    const paths = directories.map((directory) => this.inodes.pathOf(directory));
+    return this.actAt(directories, paths, act, 0, 0);
   }
 
-  private *actInDirectories<T>(directories: readonly Inode[], act: Act<readonly Path[], T>): Steps<T> {
-    let paths = directories.map((directory) => this.inodes.pathOf(directory));
-    for (let moves = 0, misses = 0; moves < MAX_MOVES; moves++) {
-      const { movesHeard } = this;
-      try {
-        if (!paths.every((path) => path !== undefined)) throw new FsError('ENOENT');
-        return yield* wait(act(paths, this.expected(directories, paths, misses)));
-      } catch (error) {
-        if (!hasCode(error, ...NOT_THERE)) throw error;
-        const tried = paths;
-        paths = yield* wait(Promise.all(directories.map(async (directory) => (await this.find(directory))?.path)));
-        if (paths.includes(undefined)) throw new FsError('ENOENT');
-        misses = paths.every((path, index) => path === tried[index]) ? misses + 1 : 0;
-        // It may have moved away and back.
-        const mayHaveMoved = hasCode(error, 'EIDRM') || movesHeard !== this.movesHeard;
-        if (misses > (mayHaveMoved ? MAX_MISSES : 0)) throw error;
-      }
-    }
-    throw keepsMoving();
+  private actAt<T>(
+    directories: readonly Inode[],
+    paths: readonly (Path | undefined)[],
+    act: Act<readonly Path[], T>,
+    moves: number,
+    misses: number,
+  ): Awaitable<T> {
+    const { movesHeard } = this;
+    const acting = trying(() => {
+      if (moves === MAX_MOVES) throw keepsMoving();
+      if (paths.includes(undefined)) throw new FsError('ENOENT');
+      return act(paths as Path[], this.expected(directories, paths as Path[], misses));
+    });
+    return orElse(acting, async (error) => {
+      // A change may take effect even so, and this mount would not be told of it.
+      if (hasCode(error, 'EIO')) for (const directory of directories) await this.cache.takeBackMisses(directory);
+      if (!hasCode(error, ...NOT_THERE)) throw error;
+      const found = await Promise.all(directories.map(async (directory) => (await this.find(directory))?.path));
+      if (found.includes(undefined)) throw new FsError('ENOENT');
+      const missesNow = found.every((path, index) => path === paths[index]) ? misses + 1 : 0;
+      // It may have moved away and back.
+      const mayHaveMoved = hasCode(error, 'EIDRM') || movesHeard !== this.movesHeard;
+      if (missesNow > (mayHaveMoved ? MAX_MISSES : 0)) throw error;
+      return this.actAt(directories, found, act, moves + 1, missesNow);
+    });
   }
 
   /**
@@ -105,6 +112,14 @@ export class InodeResolver {
       if (!hasCode(error, 'ENOENT')) throw error;
       return MISS;
     });
+  }
+
+  /** Whether the path at which the table has `directory` leads to it. Otherwise a miss there says nothing of its names. */
+  isInPlace(directory: Inode): Awaitable<boolean> {
+    if (directory === this.inodes.root) return true;
+    const path = this.inodes.pathOf(directory);
+    const looking = path && orElse(this.fileSystem.lookup(path), () => undefined);
+    return andThen(looking, (lookup) => directory.is(lookup?.attributes) && path === this.inodes.pathOf(directory));
   }
 
   /**
@@ -170,16 +185,16 @@ export class InodeResolver {
 
   private async awaitWithdrawals(directory: Inode): Promise<void> {
     const withdrawals = [...(this.cache.withdrawnFrom(directory) ?? [])];
-    const doubted = withdrawals.filter(([link]) => this.cache.isDoubted(link.inode));
+    const brief = withdrawals.filter(([{ inode }]) => !inode || this.cache.isDoubted(inode));
     // There may be thousands, which are invalidated sooner than they are looked up.
-    if (doubted.length > 0) {
-      await succeedsWithin(systemClock, INVALIDATION_WAIT_MS, Promise.all(doubted.map(([, gone]) => gone)));
+    if (brief.length > 0) {
+      await succeedsWithin(systemClock, INVALIDATION_WAIT_MS, Promise.all(brief.map(([, gone]) => gone)));
     }
-    const check = async ([link, gone]: [InodeLink, Promise<unknown>]) => {
+    const check = async ([link, gone]: [CachedName, Promise<unknown>]) => {
       if ((await this.isHarmless(link)) || link.untilMs === 0) return;
       // The caller may hold the lock that the invalidation needs, and so have to wait for the name to expire. To spare
       // later callers that, names here are not cached for a while.
-      if (link.inode.type === 'file') this.cache.suspendNameCaching(directory);
+      if (!link.inode || link.inode.type === 'file') this.cache.suspendNameCaching(directory);
       await gone;
     };
     const withdrawn = this.cache.withdrawnFrom(directory);
@@ -191,16 +206,18 @@ export class InodeResolver {
    * misses: another program has then replaced the file in a store, which lookups show only within `revalidate`.
    */
   private expected(files: readonly Inode[], paths: readonly Path[], misses: number): Expected[] | undefined {
-    const expected = files.flatMap(({ identity }, index) =>
-      paths[index] === ROOT ? [] : { path: paths[index] as Path, ...identity },
-    );
+    const expected: Expected[] = [];
+    files.forEach(({ attributes: { ino, generation } }, index) => {
+      if (paths[index] !== ROOT) expected.push({ path: paths[index] as Path, ino, generation });
+    });
     return misses < MAX_MISSES && expected.length > 0 ? expected : undefined;
   }
 
-  private async isHarmless(link: InodeLink): Promise<boolean> {
+  private async isHarmless(link: CachedName): Promise<boolean> {
     const { inode } = link;
     const path = this.inodes.pathOfLink(link);
     const lookup = path && (await orElse(this.fileSystem.lookup(path), () => undefined));
+    if (!inode) return lookup !== undefined && !lookup.attributes;
     if (!this.cache.isDoubted(inode)) return inode.is(lookup?.attributes);
     return !lookup?.attributes || typeOf(lookup.attributes.mode) === inode.type;
   }

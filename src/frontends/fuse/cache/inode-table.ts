@@ -2,7 +2,7 @@ import { FsError } from '../../../base/errors';
 import type { Attributes } from '../../../base/files/attributes';
 import { join, type Name, namesOf, type Path, ROOT } from '../../../base/path';
 import { ROOT_ID } from '../protocol';
-import { Inode, type InodeLink } from './inode';
+import { type CachedName, Inode, type InodeLink } from './inode';
 
 /** The part of the tree that the kernel holds, by node id, by inode number and by path. */
 export class InodeTable {
@@ -68,7 +68,7 @@ export class InodeTable {
     return link && this.pathOfLink(link);
   }
 
-  pathOfLink({ parent, name }: InodeLink): Path | undefined {
+  pathOfLink({ parent, name }: CachedName): Path | undefined {
     const directory = this.pathOf(parent);
     return directory && join(directory, name);
   }

@@ -12,13 +12,17 @@ import {
 import type { Name, Path } from '../../../base/path';
 import type { OpenFile } from '../../../federal/file-system';
 
-/** A name that the kernel has been given. */
-export interface InodeLink {
+/** A name that the kernel has been given, or without `inode` has been told is not there. */
+export interface CachedName {
   readonly parent: Inode;
   readonly name: Name;
-  readonly inode: Inode;
+  readonly inode?: Inode;
   /** Until when the kernel may use it without asking. */
   untilMs: number;
+}
+
+export interface InodeLink extends CachedName {
+  readonly inode: Inode;
 }
 
 /** A name in a directory, as a request gives them. */
@@ -159,6 +163,8 @@ export class Inode {
   doubtedUntilMs = 0;
   /** Until when no name in this directory is to be cached. */
   noNameCachingUntilMs = 0;
+  /** The same for the absence of names. */
+  noMissCachingUntilMs = 0;
   /** Until when the kernel may lack its latest mode and owners. Infinite until it asks for them again. */
   rightsUnsureUntilMs = 0;
 

@@ -9,8 +9,9 @@ import type { Validity, Watcher } from '../../../federal/file-system';
 import type { FuseDevice } from '../addon';
 import { NOTIFY } from '../protocol';
 import { type AttributesReply, encodeEntryInvalidation, encodeInodeInvalidation, type EntryReply } from '../replies';
-import type { Inode, InodeLink } from './inode';
+import type { CachedName, Inode, InodeLink } from './inode';
 import type { InodeTable } from './inode-table';
+import { MissTable } from './misses';
 import type { Notifier } from './notifier';
 import type { PageCache } from './page-cache';
 import { RETRY_MS } from './stale-retries';
@@ -27,6 +28,8 @@ const LONGEST_MS = 60_000;
 const DOUBT_SLACK_MS = 1000;
 /** How long the callers that have been sent a new mode or owner get to run again. */
 const NEW_RIGHTS_MS = 100;
+/** How long a directory in which this mount has made a name counts as one in which it makes more. */
+const MAKING_MS = 1000;
 
 export const UNCACHEABLE: Validity = { nameUntilMs: 0, attributesUntilMs: 0 };
 
@@ -77,14 +80,14 @@ function* linksBeneath(directory: Inode): Generator<InodeLink> {
  * - fstat(2) would not try again, so any other name is *withdrawn*, and its directory loses its attributes. If the name
  *   has gone when the kernel asks for those, the answer waits until the name is invalidated or has expired. A directory's
  *   own name always expires, and soon: invalidating it would detach whatever is mounted or working there.
- *
- * The absence of a name is never cached.
+ * - The absence of a name is withdrawn too.
  */
 export class KernelCache implements Watcher {
   /** Read it before asking the federation, and pass it on with the answer: a change between the two forbids caching. */
   changes = 0;
   /** By directory, each with a promise of the moment when the kernel no longer uses it. */
-  private readonly withdrawn = new Map<Inode, Map<InodeLink, Promise<unknown>>>();
+  private readonly withdrawn = new Map<Inode, Map<CachedName, Promise<unknown>>>();
+  private readonly misses = new MissTable();
 
   constructor(
     private readonly inodes: InodeTable,
@@ -111,8 +114,7 @@ export class KernelCache implements Watcher {
     const link = this.inodes.bind(parent, name, attributes);
     const { inode } = link;
     inode.lookups++;
-    const mayCache =
-      changes === this.changes && parent.noNameCachingUntilMs <= nowMs && !parent.hasAliases && !inode.hasAliases;
+    const mayCache = this.mayCacheIn(parent, changes, nowMs) && !inode.hasAliases;
     const longestMs = mayBeInUseUnreported(inode) && !validity.isFixed ? BRIEF_MS : LONGEST_MS;
     const untilMs = Math.min(validity.nameUntilMs, nowMs + longestMs);
     // link(2) goes by the set-ID bits that the kernel last saw, and only a lookup would show that they have gone.
@@ -122,6 +124,41 @@ export class KernelCache implements Watcher {
     if (nameMs > 0) link.untilMs = Math.max(link.untilMs, untilMs);
     const { attributesMs } = this.attributesReply(inode, attributes, validity.attributesUntilMs, changes);
     return { nodeId: inode.id, nameMs, attributes, attributesMs };
+  }
+
+  mayCacheMiss(parent: Inode, { nameUntilMs }: Validity, changes: number): boolean {
+    const nowMs = clock.nowMs();
+    const isWorthIt = parent.noMissCachingUntilMs <= nowMs && timeoutMs(nameUntilMs, nowMs) > 0;
+    return isWorthIt && this.mayCacheIn(parent, changes, nowMs);
+  }
+
+  /** For how long the kernel may believe that `name` is not there. */
+  missMs(parent: Inode, name: Name, validity: Validity, changes: number): number {
+    if (!this.mayCacheMiss(parent, validity, changes)) return 0;
+    const nowMs = clock.nowMs();
+    const untilMs = Math.min(validity.nameUntilMs, nowMs + LONGEST_MS);
+    return this.misses.add(parent, name, untilMs, nowMs) ? timeoutMs(untilMs, nowMs) : 0;
+  }
+
+  /**
+   * For a name that was made through this mount. The kernel looks it up first, and replaces the miss by itself. Where
+   * that goes on, misses are not worth caching, and their invalidation would have to wait for the directory's lock.
+   */
+  noteMade(parent: Inode, name: Name): void {
+    this.misses.take(parent, name);
+    parent.noMissCachingUntilMs = clock.nowMs() + MAKING_MS;
+  }
+
+  /** Withdraws the absence of `names`, or by default of every name. */
+  takeBackMisses(directory: Inode, names: readonly Name[] = this.misses.namesIn(directory)): Wait {
+    return allOf(
+      names.map((name) => {
+        const miss = this.misses.take(directory, name);
+        const leftMs = (miss?.untilMs ?? 0) - clock.nowMs();
+        if (!miss || leftMs <= 0) return undefined;
+        return this.withdraw(miss, succeedsWithin(clock, leftMs, this.invalidateName(miss, true)));
+      }),
+    );
   }
 
   attributesReply(inode: Inode, attributes: Attributes, untilMs: number, changes: number): AttributesReply {
@@ -160,10 +197,11 @@ export class KernelCache implements Watcher {
   /** Takes back all that is cached in a directory that has just got an alias, since changes reach only one of its ids. */
   takeBackFrom(directory: Inode): Wait {
     const links = [...(directory.children?.values() ?? [])];
-    return allOf([this.invalidateAttributes(directory), ...links.map((link) => this.takeBack(link))]);
+    const misses = this.takeBackMisses(directory);
+    return allOf([this.invalidateAttributes(directory), misses, ...links.map((link) => this.takeBack(link))]);
   }
 
-  withdrawnFrom(directory: Inode): ReadonlyMap<InodeLink, Promise<unknown>> | undefined {
+  withdrawnFrom(directory: Inode): ReadonlyMap<CachedName, Promise<unknown>> | undefined {
     return this.withdrawn.get(directory);
   }
 
@@ -175,6 +213,7 @@ export class KernelCache implements Watcher {
 
   /** After a rename through this mount: the kernel keeps the names' timeouts, but no token covers their new paths. */
   moved(link: InodeLink): Wait {
+    this.noteMade(link.parent, link.name);
     return allOf([this.takeBack(link, true), this.takeBackBeneath(link.inode, true)]);
   }
 
@@ -184,7 +223,8 @@ export class KernelCache implements Watcher {
     if (!parent) return undefined;
     const links = names.flatMap((name) => parent.children?.get(name) ?? []);
     for (const link of links) this.trimmer.noteChanged(link.inode);
-    return allOf([this.invalidateAttributes(parent), ...links.map((link) => this.takeBack(link))]);
+    const misses = this.takeBackMisses(parent, names);
+    return allOf([this.invalidateAttributes(parent), misses, ...links.map((link) => this.takeBack(link))]);
   }
 
   tree(directory: Path): Promise<void> | undefined {
@@ -200,6 +240,10 @@ export class KernelCache implements Watcher {
 
   invalidateAttributes(inode: Inode): Wait {
     return this.tryInvalidatingAttributes(inode) ? undefined : this.retryInvalidatingAttributes(inode);
+  }
+
+  private mayCacheIn(directory: Inode, changes: number, nowMs: number): boolean {
+    return changes === this.changes && directory.noNameCachingUntilMs <= nowMs && !directory.hasAliases;
   }
 
   /** Fails while the kernel lacks the inode: it has yet to take the reply that makes it, or its FORGET is yet to be read. */
@@ -220,10 +264,11 @@ export class KernelCache implements Watcher {
   private takeBackBeneath(top: Inode | undefined, isOwnRename: boolean): Promise<void> | undefined {
     this.changes++;
     if (top?.type !== 'directory') return undefined;
-    const waits = [this.invalidateAttributes(top)];
+    const waits = [this.invalidateAttributes(top), this.takeBackMisses(top)];
     for (const link of linksBeneath(top)) {
       waits.push(this.takeBack(link, isOwnRename));
-      if (link.inode.type === 'directory') waits.push(this.invalidateAttributes(link.inode));
+      if (link.inode.type === 'directory')
+        waits.push(this.invalidateAttributes(link.inode), this.takeBackMisses(link.inode));
     }
     return allOf(waits);
   }
@@ -231,26 +276,30 @@ export class KernelCache implements Watcher {
   private takeBack(link: InodeLink | undefined, isOwnRename = false): Wait {
     const leftMs = (link?.untilMs ?? 0) - clock.nowMs();
     if (!link || leftMs <= 0) return undefined;
-    const { inode, parent, name } = link;
+    const { inode } = link;
     if (mayBeInUseUnreported(inode)) return this.withdraw(link, sleep(clock, leftMs));
     const mayDoubt = !inode.handles && inode.links.length === 1 && inode.attributes.nlink === 1;
     if (mayDoubt && inode.doubtedUntilMs === link.untilMs + DOUBT_SLACK_MS) return this.invalidateAttributes(inode);
     // A dropped name shows as deleted in /proc, which loses a running program its own path. An expired one does not, but
     // a reply that is still on its way can revive it.
     const expireOnly = mayDoubt || isOwnRename || inode.findHandle(({ executes }) => executes) !== undefined;
-    const invalidated = Promise.all(
-      (parent.dentries ?? [{ nodeId: parent.id }]).map(({ nodeId }) =>
-        this.notifier.send(NOTIFY.invalidateEntry, encodeEntryInvalidation(nodeId, name, expireOnly)),
-      ),
-    );
+    const invalidated = this.invalidateName(link, expireOnly);
     if (mayDoubt) inode.doubtedUntilMs = link.untilMs + DOUBT_SLACK_MS;
     const doubting = mayDoubt ? this.invalidateAttributes(inode) : undefined;
     return allOf([doubting, this.withdraw(link, succeedsWithin(clock, leftMs, invalidated))]);
   }
 
-  private withdraw(link: InodeLink, gone: Promise<unknown>): Wait {
+  private invalidateName({ parent, name }: CachedName, expireOnly: boolean): Promise<unknown> {
+    return Promise.all(
+      (parent.dentries ?? [{ nodeId: parent.id }]).map(({ nodeId }) =>
+        this.notifier.send(NOTIFY.invalidateEntry, encodeEntryInvalidation(nodeId, name, expireOnly)),
+      ),
+    );
+  }
+
+  private withdraw(link: CachedName, gone: Promise<unknown>): Wait {
     const { parent } = link;
-    const links = this.withdrawn.get(parent) ?? new Map<InodeLink, Promise<unknown>>();
+    const links = this.withdrawn.get(parent) ?? new Map<CachedName, Promise<unknown>>();
     this.withdrawn.set(parent, links.set(link, gone));
     void gone.then(() => {
       if (links.get(link) === gone && links.delete(link) && links.size === 0) this.withdrawn.delete(parent);

@@ -11,9 +11,9 @@ import type { InodeResolver } from '../cache/inode-resolver';
 import type { InodeTable } from '../cache/inode-table';
 import { type KernelCache, UNCACHEABLE } from '../cache/kernel-cache';
 import { type PinnedFile, type StaleRetries, unpin } from '../cache/stale-retries';
-import { encodeEntry, type EntryReply } from '../replies';
+import { encodeEntry, encodeMiss, type EntryReply } from '../replies';
 import type { Arguments, RequestHeader } from '../requests';
-import { type Handlers, NO_REPLY } from './handlers';
+import { type HandlerResult, type Handlers, NO_REPLY } from './handlers';
 
 const MAX_ATTEMPTS = 4;
 const MISSING = new FsError('ENOENT');
@@ -33,8 +33,7 @@ export function nameHandlers(
   let renamesBegun = 0;
   let renamesEnded = 0;
 
-  /** @returns `undefined` for a miss, which is too common to throw. */
-  const lookUp = stepwise(function* (place: EntryName, threadId: number): Steps<EntryReply | undefined> {
+  const lookUp = stepwise(function* (place: EntryName, threadId: number): Steps<HandlerResult> {
     const { name } = place;
     const parent = inodes.get(place.parentId);
     const checked = dentries.checkedAt(place);
@@ -62,18 +61,18 @@ export function nameHandlers(
         }
         if (!attributes) {
           if (known) inodes.unbind(known);
-          return undefined;
+          return known || isRetry ? MISSING : miss(parent, name, answer, changes);
         }
         if (typeOf(attributes.mode) !== 'directory') {
           if (pinned) cache.suspendNameCaching(parent);
           named = cache.entryReply(parent, name, attributes, answer, changes);
           if (pinned) retries.pin(threadId, inodes.get(named.nodeId), pinned);
-          return named;
+          return encodeEntry(named);
         }
         const directory = inodes.withIdentity(attributes);
         const arrival = directory && !mover.isLookupThread(threadId) ? mover.arrivalOf(directory) : undefined;
         if (arrival && attempt < MAX_ATTEMPTS) yield* wait(arrival);
-        else return (named = yield* wait(nameDirectory(place, attributes, answer, changes, threadId)));
+        else return encodeEntry((named = yield* wait(nameDirectory(place, attributes, answer, changes, threadId))));
       }
     } finally {
       // Given another node id, the kernel detaches the dentry that it was checking, even if that has been moved since.
@@ -82,6 +81,14 @@ export function nameHandlers(
       }
     }
   });
+
+  function miss(parent: Inode, name: Name, lookup: Lookup, changes: number): Awaitable<HandlerResult> {
+    if (!cache.mayCacheMiss(parent, lookup, changes)) return MISSING;
+    return andThen(resolver.isInPlace(parent), (isInPlace) => {
+      const missMs = isInPlace ? cache.missMs(parent, name, lookup, changes) : 0;
+      return missMs > 0 ? encodeMiss(missMs) : MISSING;
+    });
+  }
 
   const nameDirectory = stepwise(function* (
     place: EntryName,
@@ -147,6 +154,7 @@ export function nameHandlers(
         fileSystem.make(join(path, name), { ...file, uid, gid }, expected),
       ),
     );
+    cache.noteMade(parent, name);
     const named = cache.entryReply(parent, name, attributes);
     const inode = inodes.get(named.nodeId);
     const place = { parentId, name };
@@ -220,8 +228,7 @@ export function nameHandlers(
     rename,
     rename2: rename,
 
-    lookup: (name, { nodeId, threadId }) =>
-      andThen(lookUp({ parentId: nodeId, name }, threadId), (named) => (named ? encodeEntry(named) : MISSING)),
+    lookup: (name, { nodeId, threadId }) => lookUp({ parentId: nodeId, name }, threadId),
 
     forget(count, { nodeId }) {
       dentries.forget(nodeId, count);
@@ -241,8 +248,9 @@ export function nameHandlers(
           fileSystem.link(from, join(path, name), [...source, ...target]),
         ),
       );
-      if (linked) return encodeEntry(cache.entryReply(parent, name, linked.result));
-      return resolver.failAsGone(inode, threadId);
+      if (!linked) return resolver.failAsGone(inode, threadId);
+      cache.noteMade(parent, name);
+      return encodeEntry(cache.entryReply(parent, name, linked.result));
     },
 
     unlink: stepwise(function* (name, { nodeId, uid }): Steps<void> {

@@ -112,6 +112,7 @@ export function openHandlers(
         const inode = inodes.get(named.nodeId);
         const opened = handleManager.register(inode, new SharedFile(file, access), flags, fd);
         yield* wait(handleManager.prepare(opened, flags));
+        cache.noteMade(parent, name);
         return encodeCreated(named, opened);
       } catch (error) {
         yield* wait(file?.close());
