@@ -17,6 +17,9 @@ const asCopy = { provenCtimeNs: optional(i64) };
 /** What a `sample` digest reads. It covers a file up to this size whole. */
 export const SAMPLED_BYTES = 64 << 10;
 
+/** The highest `precedence`: the file has been open for writing since it alone had the name. It also wins a tie. */
+export const WRITTEN_SINCE_UNIQUE = 4;
+
 export const toHomeNames = {
   /** One home's answer in a dirmerge. */
   readDirectory: message.once(80, {

@@ -35,6 +35,8 @@ export class FileState {
   handlesToWrite = 0;
   /** Those of `handlesToWrite` whose writes will also reach the equal files that other nodes have under this name. */
   handlesAmongEquals = 0;
+  /** Those of `handlesToWrite` that were opened under a conflict name. */
+  handlesByAlias = 0;
   /** Descriptors on which the kernel does I/O that the home does not see. */
   passthroughReaders = 0;
   passthroughWriters = 0;
@@ -155,6 +157,12 @@ export class FileTokens {
   isWrittenAlone(ino: number): boolean {
     const file = this.files.get(ino);
     return file !== undefined && file.handlesToWrite > file.handlesAmongEquals;
+  }
+
+  /** Whether it has been open for writing since a time when no other node had a file of its name. */
+  isWrittenSinceUnique(ino: number): boolean {
+    const file = this.files.get(ino);
+    return file !== undefined && file.handlesToWrite > file.handlesAmongEquals + file.handlesByAlias;
   }
 
   hasPassthroughWriter(ino: number): boolean {

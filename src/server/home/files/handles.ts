@@ -25,8 +25,11 @@ export class HomeHandle {
   mayPassThrough = false;
   isPassthrough = false;
   reservation: ShareReservation | undefined;
-  /** It is open for writing on one of several equal files of a name, which its owner unites before the first write. */
-  isAmongEquals = false;
+  /**
+   * It was opened for writing while other nodes had files of its name: under that `name`, whose equal files its owner
+   * unites before the first write, or under a conflict name.
+   */
+  collision: 'name' | 'alias' | undefined;
   isClosed = false;
 
   constructor(
@@ -40,7 +43,7 @@ export class HomeHandle {
   ) {}
 }
 
-type Use = Pick<HomeHandle, 'mayPassThrough' | 'path'> & Partial<Pick<HomeHandle, 'owner' | 'near' | 'isAmongEquals'>>;
+type Use = Pick<HomeHandle, 'mayPassThrough' | 'path'> & Partial<Pick<HomeHandle, 'owner' | 'near' | 'collision'>>;
 
 type Work<T> = (file: ReplicatedFile) => Awaitable<T>;
 
@@ -76,18 +79,18 @@ export class HomeHandles {
 
   add(file: ReplicatedFile, ino: number, access: AccessMode, use: Use): OpenedHandle {
     const { clock, config, counters, rpc } = this.context;
-    const { owner, near = rpc.self, isAmongEquals = false } = use;
+    const { owner, near = rpc.self, collision } = use;
     file.checkOpen();
     const state = this.tokens.hold(ino);
     const handle = new HomeHandle(this.nextId++, file, state, access, clock.wallMs(), near);
     handle.mayPassThrough = use.mayPassThrough && config.migration === 'off';
-    handle.isAmongEquals = isAmongEquals;
+    handle.collision = collision;
     handle.path = use.path;
     this.handles.set(handle.id, handle);
     counters.openFiles++;
     state.handles++;
     if (access !== 'read') state.handlesToWrite++;
-    if (isAmongEquals) state.handlesAmongEquals++;
+    if (collision) state[collision === 'name' ? 'handlesAmongEquals' : 'handlesByAlias']++;
     if (owner !== undefined) this.assign(handle, owner);
     else handle.unclaimedExpiry = clock.after(patienceMsOf(config), () => this.discard([handle]));
     return this.describe(handle);
@@ -208,7 +211,7 @@ export class HomeHandles {
     this.context.counters.openFiles--;
     state.handles--;
     if (handle.access !== 'read') state.handlesToWrite--;
-    if (handle.isAmongEquals) state.handlesAmongEquals--;
+    if (handle.collision) state[handle.collision === 'name' ? 'handlesAmongEquals' : 'handlesByAlias']--;
     const unlocking = this.locks.releaseHandle(handle);
     if (handle.isPassthrough) state[handle.access === 'read' ? 'passthroughReaders' : 'passthroughWriters']--;
     if (peer !== undefined) this.unassign(handle, peer, isByOwner);

@@ -108,7 +108,7 @@ export function serveOpening(
       if (request.mayOmitHandle && isWhole)
         return yield* wait(andThen(file.close(), () => ({ isEmptied, ...described })));
       const mayPassThrough = !wantsCopies && !collision;
-      const use = { owner: from, near, mayPassThrough, path, isAmongEquals: collision === 'name' };
+      const use = { owner: from, near, mayPassThrough, path, collision };
       if (mayWrite) reservations.checkNotRunning(ino);
       const opened = handles.add(file, ino, access, use);
       if (isMounted) mounts.add(ino, from, described.attributes.size);

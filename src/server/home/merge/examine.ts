@@ -6,7 +6,7 @@ import { join, nameOf, parentOf, type Path, ROOT } from '../../../base/path';
 import { statIfThere } from '../../../store/store';
 import type { Context } from '../../../cluster/context';
 import type { RequestOf } from '../../../net/rpc/message';
-import { SAMPLED_BYTES, toHomeNames } from '../../../net/rpc/messages/home-names';
+import { SAMPLED_BYTES, toHomeNames, WRITTEN_SINCE_UNIQUE } from '../../../net/rpc/messages/home-names';
 import { Unreachable } from '../../../net/rpc/unreachable';
 import { isPlainCopy } from '../../../store/in-use';
 import { isCopyName } from '../../replica/hidden-names';
@@ -42,7 +42,7 @@ export function serveExaminations(
   /** Among equal files, one that is being written or has replicas ranks first, whatever their times say. */
   const precedenceOf = (ino: number) => {
     const copy = replicas.catalog.copies.get(ino);
-    if (tokens.isOpenToWrite(ino)) return 3;
+    if (tokens.isOpenToWrite(ino)) return tokens.isWrittenSinceUnique(ino) ? WRITTEN_SINCE_UNIQUE : 3;
     return copy ? (copy.holders.length > 1 ? 2 : 1) : 0;
   };
 

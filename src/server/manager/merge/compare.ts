@@ -2,8 +2,9 @@ import { createHash } from 'node:crypto';
 import { type Attributes, type FileType, typeOf } from '../../../base/files/attributes';
 import type { Name, Path } from '../../../base/path';
 import { allFinished } from '../../../base/tasks';
-import { SAMPLED_BYTES, toHomeNames } from '../../../net/rpc/messages/home-names';
+import { SAMPLED_BYTES, toHomeNames, WRITTEN_SINCE_UNIQUE } from '../../../net/rpc/messages/home-names';
 import type { NodeId } from '../../../net/rpc/rpc';
+import { isSameTime } from '../../replica/records';
 import type { EpochScope } from '../epoch-scope';
 
 /** Samples serve a lookup, and a listing needs every byte (`full`). A `proof` is `full`, made anew for a change. */
@@ -137,11 +138,25 @@ function hasOlderInUse(copies: readonly ExaminedFile[]): boolean {
   return copies.some(({ precedence }) => precedence > (newest?.precedence ?? 0));
 }
 
+/**
+ * A file that is being written is compared with no other. A copy of it that turns up, as when a node comes back, must
+ * not take the name, or later writes would pass by those who have the file open.
+ */
+function rankingTimeOf(copy: ExaminedFile, copies: readonly ExaminedFile[]): bigint {
+  const { mtimeNs } = copy.attributes;
+  if (copy.precedence !== WRITTEN_SINCE_UNIQUE) return mtimeNs;
+  const alike = copies.filter((it) => shapeOf(it) === shapeOf(copy) && isSameTime(it.attributes.mtimeNs, mtimeNs));
+  return (
+    alike.reduce((latest, { attributes }) => (attributes.mtimeNs > latest ? attributes.mtimeNs : latest), mtimeNs) + 1n
+  );
+}
+
 /** A directory first, then the newest. `copies` is in the order of node names, which breaks ties. */
 function groupsOf(copies: readonly ExaminedFile[]): EqualFiles[] {
   const groups = new Map<string, { type: FileType; members: ExaminedFile[]; mtimeNs: bigint }>();
   for (const copy of copies) {
-    const { mode, size, mtimeNs } = copy.attributes;
+    const { mode, size } = copy.attributes;
+    const mtimeNs = rankingTimeOf(copy, copies);
     const key = isDirectory(copy) ? '' : contentsOf(copy);
     const group = groups.get(key) ?? { type: typeOf(mode), members: [], mtimeNs };
     const isNewest = mtimeNs > group.mtimeNs;
