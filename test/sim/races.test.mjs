@@ -367,3 +367,20 @@ describe('an open with O_TRUNC that gives a file its copies', () => {
       { config: { replicas: 2 } },
     ));
 });
+
+describe('a rename across directories whose home stalls until the managers have given up', () => {
+  it('does not return while another node still has the old name cached', () =>
+    simulate({ a: { '/in/f': 'data', '/out': {} }, b: {}, c: {} }, async (sim) => {
+      const { store } = sim.member('a');
+      const { lstat } = store;
+      const slowDown = () =>
+        (store.lstat = (path) => (path === '/in' ? sim.sleep(100).then(() => lstat(path)) : lstat(path)));
+      void before(store, 'rename', () => sim.sleep(HANG_MS + LEASE_MS).then(slowDown));
+      const renaming = sim.fs('b').rename('/in/f', '/out/f');
+      await sim.sleep(HANG_MS - 2 * LEASE_MS);
+      assert.deepEqual(await sim.fs('c').readdir('/in'), ['f']);
+      await renaming;
+
+      assert.deepEqual(await sim.fs('c').readdir('/in'), []);
+    }));
+});

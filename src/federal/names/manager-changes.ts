@@ -114,7 +114,12 @@ export class ManagerChanges {
         return { reply: await retrier.sendChange(view.managerOf(directory), change.message, request, change.progress) };
       } catch (error) {
         if (!hasCode(error, 'EINPROGRESS')) throw error;
-        return this.outcomeOf(change.target ?? path, operation, startedMs, change.progress);
+        const { target = path, progress } = change;
+        const outcome = await this.outcomeOf(target, operation, startedMs, progress);
+        // Asking a manager also has it recall what it gave out meanwhile, and a rename concerns two.
+        if (outcome.isDone && parentOf(target) !== directory)
+          await this.outcomeOf(path, operation, clock.nowMs(), progress);
+        return outcome;
       }
     };
     const outcome = await table.changing(this.notifier.origin, directory, [name], send);
