@@ -96,6 +96,25 @@ describe("another program's change shows within revalidate", () => {
       }
     }));
 
+  it("a directory's times, set in a secondary's store just after a hidden copy was made there", () =>
+    simulate(
+      { a: { '/d': {} }, b: { '/d': {} }, c: {} },
+      async (sim) => {
+        const see = async () => (await sim.fs('c').stat('/d', { bigint: true })).mtimeNs;
+        await sim.fs('a').writeFile('/d/first', '');
+        await sim.sleep(QUIET_MS);
+        await see();
+        await sim.fs('a').writeFile('/d/second', '');
+        await see();
+        await sim.sleep(20);
+        const directory = sim.disk('b').get('/d');
+        directory.setAttributes({ atimeNs: 'now', mtimeNs: 'now' });
+        await sim.sleep(REVALIDATE_MS);
+        assert.equal(await see(), directory.mtimeNs);
+      },
+      { config: { replicas: 2 } },
+    ));
+
   it('beyond what the node can poll, which it then counts', () =>
     simulate(
       { a: emptyFiles(2000, (index) => `/${index % 20}/${index}`), b: {} },

@@ -1,4 +1,5 @@
 import { type Awaitable, lastly, trying } from '../../../base/awaitable';
+import { msOf } from '../../../base/clock';
 import { haveSameRights, isDirectory } from '../../../base/files/attributes';
 import { type Name, nameOf, parentOf, type Path, ROOT } from '../../../base/path';
 import type { Context } from '../../../cluster/context';
@@ -37,6 +38,8 @@ class WatchedDirectory extends Watched {
   hasNewNames = false;
   /** The first change time to have been served since names last changed. They cannot explain a later one. */
   servedCtimeNs: bigint | undefined;
+  /** When the federation last changed names, which is such a bound too. After a hidden copy's change nothing is served. */
+  changedAtWallMs = Infinity;
   /** By name: the changes that the system has reported, less those that the federation has made. */
   unexplained: Map<Name, number> | undefined;
   /** Those of `unexplained` that a change under way in the last round might yet have explained. */
@@ -128,6 +131,7 @@ export class WatchedDirectories implements Checklist<WatchedDirectory>, NameObse
     const note = (name: Name) => {
       directory.hasNewNames = true;
       directory.servedCtimeNs = undefined;
+      directory.changedAtWallMs = this.context.clock.wallMs();
       if (lasting === undefined || lasting !== directory.lasting) return;
       // Otherwise its event may have been reported already, and the count would cancel another program's.
       if (this.rounds - rounds < 2 && directory.doubts === doubts) directory.tally(name, -1);
@@ -229,7 +233,7 @@ export class WatchedDirectories implements Checklist<WatchedDirectory>, NameObse
     if (!stat || !last || stat.dev !== last.dev || stat.ino !== last.ino || stat.generation !== last.generation)
       this.doubtTree(directory);
     else if (lasting !== undefined && lasting === directory.lasting) {
-      const isLater = directory.changesUnderWay === 0 && stat.ctimeNs > (directory.servedCtimeNs ?? stat.ctimeNs);
+      const isLater = directory.changesUnderWay === 0 && isLaterThanNames(directory, stat);
       if (isLater || hasNewAttributes(last, stat, hadNewNames || directory.hasNewNames)) tell(directory, NO_NAMES);
     } else if (directory.lasting === undefined && hadNewNames) {
       // Without a watch the federation's changes hide other programs', so polling tells nothing.
@@ -295,8 +299,14 @@ function hasNewAttributes(last: LocalStat, now: LocalStat, hasNewNames: boolean)
   return !hasNewNames || now.mtimeNs !== now.ctimeNs;
 }
 
+function isLaterThanNames({ servedCtimeNs, changedAtWallMs }: WatchedDirectory, { ctimeNs }: LocalStat): boolean {
+  // The clock may give only whole milliseconds.
+  return ctimeNs > (servedCtimeNs ?? ctimeNs) || msOf(ctimeNs) > changedAtWallMs + 1;
+}
+
 function tell(directory: WatchedDirectory, names: readonly Name[] | undefined): void {
   directory.servedCtimeNs = undefined;
+  directory.changedAtWallMs = Infinity;
   for (const listener of directory.listeners) listener(names);
 }
 
