@@ -10,7 +10,7 @@ import type { Context } from '../../cluster/context';
 import { patienceMsOf, succeedsWithinLease } from '../../cluster/timing';
 import { isUsersFile } from '../../net/rpc/messages/replicas';
 import type { NodeId } from '../../net/rpc/rpc';
-import { useOf } from '../../store/in-use';
+import { isPlainCopy, useOf } from '../../store/in-use';
 import { withDirectoryRights, openWithRights, keepingTimes } from '../../store/owner-rights';
 import { type LocalStat, statIfThere, type Store, type StoreFile } from '../../store/store';
 import type { Catalog } from './catalog';
@@ -142,39 +142,32 @@ export class Disk {
    * Whether another program has a hidden copy open or has linked it, in which case no change may reach it. Where the
    * system cannot tell, a file that was the user's counts as open, and one that FedFS made does not.
    *
-   * @param isToGo The copy is about to be removed, so this node's own descriptors are closed to get a true answer.
+   * @param isRevoked The home's descriptors of it have been closed.
    */
-  async isInUse(copy: Copy, stat: LocalStat, isToGo = false): Promise<boolean> {
+  async isInUse(copy: Copy, stat: LocalStat, isRevoked = false): Promise<boolean> {
     const path = copy.storedPath;
-    if (path === undefined || copy.incomingAt || copy.names.some((link) => link.parkedAt)) return false;
+    if (path === undefined || copy.incomingAt) return false;
     if (stat.nlink > copy.names.length) return true;
     if (copy.type !== 'file') return false;
     // A primary that has just handed over still has its handles, and one that was voted out may be in mid-change, or
     // still be waiting for a node to which it was sending a copy.
-    if (!isToGo && (this.isOpen(copy.ino) || this.handles.isOpeningOrClosing(copy.ino) || copy.underWay)) return false;
-    const ifUnknown = isUsersFile(copy.holderAt(this.context.rpc.self));
-    // Closing waits for the calls on the disk, and an `fsync` can take minutes.
-    if (isToGo && !(await succeedsWithinLease(this.context, this.handles.revokeAll(copy.ino)))) return ifUnknown;
-    await orElse(copy.sendingFrom?.close(), () => undefined);
-    await this.reads.get(copy)?.finished();
-    await this.closeFileOf(copy);
+    if (!isRevoked && (this.isOpen(copy.ino) || this.handles.isOpeningOrClosing(copy.ino) || copy.underWay))
+      return false;
+    await this.closeDescriptorsOf(copy);
+    const parked = copy.names.filter((link) => this.parked.has(link));
+    for (const link of parked) await this.endPark(link);
     const use = await useOf(this.store, this.context.clock, path, stat);
-    return use === 'unknown' ? ifUnknown : use === 'open';
+    for (const link of parked) await this.notePark(copy, link);
+    return use === 'unknown' ? isUsersFile(copy.holderAt(this.context.rpc.self)) : use === 'open';
   }
 
   /** Gives a hidden copy one more name, which `put` makes. If another file has that name, the copy is parked. */
   async place(copy: Copy, path: Path, put: (at: Path) => Promise<void>): Promise<void> {
-    const isTaken = (await this.store.lstat(path)) !== undefined;
-    const at = isTaken ? reservedPath(this.context) : path;
-    if (isTaken) {
-      // Otherwise a crash would leave the copy under none of the names in the journal, as if it had been removed.
-      const others = copy.otherNames.filter((link) => pathOfLink(link) !== path);
-      copy.otherNames = [...others, { ...this.catalog.linkFor(path), parkedAt: at }];
-      this.catalog.onChange(copy);
-      await this.journal.flush();
-    }
-    await (isTaken ? keepingTimes(this.store, [ROOT], () => put(at)) : put(at));
-    await this.addName(copy, path, isTaken ? at : undefined);
+    if (!(await this.store.lstat(path))) return put(path).then(() => copy.addName(this.catalog.linkFor(path)));
+    const link = this.catalog.linkFor(path);
+    copy.otherNames = [...copy.otherNames.filter((other) => pathOfLink(other) !== path), link];
+    await this.park(copy, link, (at) => keepingTimes(this.store, [ROOT], () => put(at)));
+    copy.addName(link);
   }
 
   /** Records a name of the copy. With `parkedAt` the file lies there until the name is free. */
@@ -199,13 +192,9 @@ export class Disk {
     const copy = this.catalog.entryAt(path);
     const link = copy instanceof Copy && (wasHidden || !copy.isShown) ? copy.linkAt(path) : undefined;
     if (!link || !(copy instanceof Copy) || !(await this.check(copy))) return;
-    const at = reservedPath(this.context);
-    await this.moveQuietly(path, at, !copy.isShown);
+    await this.park(copy, link, (at) => this.moveQuietly(path, at, !copy.isShown));
     link.folder.entries.delete(link.name);
-    link.parkedAt = at;
-    this.catalog.onChange(copy);
     this.catalog.removals++;
-    await this.notePark(copy, link);
   }
 
   /** Gives the name, if it is free, to a copy that is parked for it. */
@@ -243,15 +232,18 @@ export class Disk {
     const stat = await this.check(copy).catch(() => undefined);
     // A primary that was voted out may be in the middle of a change of its own.
     const isUnchanged = stat && (copy.isAsLeft(stat) || copy.underWay !== undefined);
+    if (isUnchanged && copy.type === 'file' && copy.names.length > 0) {
+      const closing = this.handles.revokeAll(copy.ino);
+      if (!(await succeedsWithinLease(this.context, closing))) return this.discardAfter(closing, copy);
+    }
     const isCopy = isUnchanged && !(await this.isInUse(copy, stat, true));
     if (!isCopy && copy.names.length > 0 && copy.role !== 'incoming') return this.release(copy);
     this.catalog.noteLent(copy.ino);
-    const unlink = (path: Path) => keepingTimes(this.store, [parentOf(path)], () => this.store.unlink(path));
-    if (copy.incomingAt) await unlink(copy.incomingAt).catch(ignoring('ENOENT'));
+    if (copy.incomingAt) await this.unlinkQuietly(copy.incomingAt).catch(ignoring('ENOENT'));
     // The names leave the record only after the last unlink. If the journal had the copy with fewer names, that would
     // look like a change which the other holders have missed.
     const { names } = copy;
-    for (const link of names) await unlink(storedPathOf(link));
+    for (const link of names) await this.unlinkQuietly(storedPathOf(link));
     await this.forget(copy);
     for (const link of names) if (link.parkedAt === undefined) await this.refill(pathOfLink(link));
   }
@@ -277,8 +269,11 @@ export class Disk {
     );
   }
 
-  /** Releases a copy that a change must not reach. It gets a conflict name, since the changed file keeps the name. */
-  async setAside(copy: Copy): Promise<void> {
+  /**
+   * Releases a copy that a change must not reach. It gets a conflict name, since the changed file keeps the name.
+   * @returns its paths.
+   */
+  async setAside(copy: Copy): Promise<Path[]> {
     if (await this.check(copy).catch(() => undefined)) {
       for (const link of copy.names) {
         const name = nameOf(await this.conflictPathFor(pathOfLink(link)));
@@ -286,7 +281,9 @@ export class Disk {
         await this.refill(pathOfLink(link));
       }
     }
+    const paths = copy.names.map(pathOfLink);
     await this.release(copy);
+    return paths;
   }
 
   async forget(copy: Copy): Promise<void> {
@@ -342,6 +339,37 @@ export class Disk {
     for (const link of this.parked.keys()) await this.endPark(link);
   }
 
+  /**
+   * Closing waits for the calls on the disk, and an `fsync` can take minutes. Until then nothing tells whether a program
+   * has the copy open too, so it is set aside, and removed later if it has stayed as it was.
+   */
+  private async discardAfter(closing: Promise<unknown>, copy: Copy): Promise<void> {
+    const { store, catalog, context } = this;
+    const paths = await this.setAside(copy);
+    const isUnused = async (path: Path) => {
+      const stat = await statIfThere(store, path);
+      if (!stat || stat.ino !== copy.localIno || stat.generation !== copy.localGeneration) return false;
+      if (catalog.copyOf(stat) || !copy.isAsLeft(stat)) return false;
+      return isPlainCopy(store, context.clock, path, stat.ctimeNs, paths.length);
+    };
+    const remove = async () => {
+      await this.closeDescriptorsOf(copy);
+      for (const path of paths) if (!(await isUnused(path))) return;
+      for (const path of paths) await this.unlinkQuietly(path);
+    };
+    closing.then(() => this.withWriteLock(remove)).catch(() => undefined);
+  }
+
+  private async closeDescriptorsOf(copy: Copy): Promise<void> {
+    await orElse(copy.sendingFrom?.close(), () => undefined);
+    await this.reads.get(copy)?.finished();
+    await this.closeFileOf(copy);
+  }
+
+  private unlinkQuietly(path: Path): Promise<void> {
+    return keepingTimes(this.store, [parentOf(path)], () => this.store.unlink(path));
+  }
+
   private stamp(folder: Folder): void {
     const nowNs = nsOf(this.context.clock.wallMs()) + 1n;
     folder.changedAtNs = nowNs > folder.changedAtNs ? nowNs : folder.changedAtNs + 1n;
@@ -351,6 +379,23 @@ export class Disk {
     for (const old of this.released) if (old.untilMs > this.context.clock.nowMs() || !this.released.delete(old)) break;
     const untilMs = this.context.clock.nowMs() + patienceMsOf(this.context.config);
     this.released.add({ primary: holders[0]?.node, paths: names.map(pathOfLink), untilMs });
+  }
+
+  /**
+   * Has `move` put the copy under a reserved name, which stands for `link`: one of its `names` or `otherNames`. The
+   * journal knows first. Otherwise, after a crash, the copy would count as removed, and its file as a leftover.
+   */
+  private async park(copy: Copy, link: CopyLink, move: (at: Path) => Promise<void>): Promise<void> {
+    const at = (link.parkedAt = reservedPath(this.context));
+    this.catalog.onChange(copy);
+    try {
+      await this.journal.flush();
+      await move(at);
+    } catch (error) {
+      link.parkedAt = undefined;
+      throw error;
+    }
+    await this.notePark(copy, link);
   }
 
   private async notePark(copy: Copy, link: CopyLink): Promise<void> {

@@ -2,7 +2,13 @@
 import type { FileType } from '../../base/files/attributes';
 import { join, type Name, type Path, ROOT } from '../../base/path';
 import { NS_PER_SECOND } from '../../base/clock';
-import type { CopyHolder, GlobalId, ReplicaGroup, WireRejoinHint } from '../../net/rpc/messages/replicas';
+import type {
+  ContentsStamp,
+  CopyHolder,
+  GlobalId,
+  ReplicaGroup,
+  WireRejoinHint,
+} from '../../net/rpc/messages/replicas';
 import type { NodeId, PeerId } from '../../net/rpc/rpc';
 import type { LocalStat, StoreFile } from '../../store/store';
 
@@ -222,6 +228,8 @@ export class Copy {
   uid = 0;
   gid = 0;
   private nlink = 0;
+  private formerSize = 0;
+  private formerMtimeNs = 0n;
   /** The primary's change time, which is shown for as long as this copy's own is still `ctimeNs`. */
   shownCtimeNs: bigint | undefined;
 
@@ -297,6 +305,16 @@ export class Copy {
     this.holders = holders;
   }
 
+  /** As they were before the last change. */
+  get formerContents(): ContentsStamp {
+    return { size: this.formerSize, mtimeNs: this.formerMtimeNs };
+  }
+
+  /** Whether an equal file of the user's has become a secondary, and the file has had no other primary since. */
+  get isUnited(): boolean {
+    return this.term === 0 && this.holders.slice(1).some(({ origin, readmitted }) => origin === 'found' && !readmitted);
+  }
+
   get storedPath(): Path | undefined {
     return this.incomingAt ?? (this.names[0] && storedPathOf(this.names[0]));
   }
@@ -331,6 +349,10 @@ export class Copy {
 
   /** Records attributes that FedFS itself has given the file. */
   noteOwn({ size, mtimeNs, ctimeNs, mode, uid, gid, nlink }: LocalStat, shownCtimeNs?: bigint): void {
+    if (size !== this.size || mtimeNs !== this.mtimeNs) {
+      this.formerSize = this.size;
+      this.formerMtimeNs = this.mtimeNs;
+    }
     this.size = size;
     this.mtimeNs = mtimeNs;
     this.ctimeNs = ctimeNs;
@@ -364,9 +386,8 @@ export class Copy {
    * files that none of these can have happened to.
    */
   private hasOtherChangeTime({ ctimeNs, nlink }: LocalStat): boolean {
-    if (ctimeNs === this.ctimeNs || this.term > 0 || nlink !== 1 || this.nlink !== 1) return false;
-    const isUnited = this.holders.slice(1).some(({ origin, readmitted }) => origin === 'found' && !readmitted);
-    return isUnited && this.names[0]?.parkedAt === undefined;
+    if (ctimeNs === this.ctimeNs || nlink !== 1 || this.nlink !== 1) return false;
+    return this.isUnited && this.names[0]?.parkedAt === undefined;
   }
 
   describe(stat: LocalStat): LocalStat {

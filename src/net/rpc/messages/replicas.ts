@@ -48,6 +48,10 @@ export type Xattrs = Infer<typeof xattrs>;
 const xattrChange = struct({ key: bytes, value: optional(blob) });
 export type XattrChange = Infer<typeof xattrChange>;
 
+/** What tells one state of a file's contents from another. */
+const contents = struct({ size: u53, mtimeNs: i64 });
+export type ContentsStamp = Infer<typeof contents>;
+
 /** A name that a node had when it was lost, and what has become of that file since. */
 const hint = struct({
   store: u53,
@@ -58,10 +62,10 @@ const hint = struct({
   path,
   inodeHash: u53,
   readmitted: optional(epoch),
-  /** What the copy must look like to be removed. Absent if the file was being changed at the loss. */
-  contents: optional(struct({ size: u53, mtimeNs: i64 })),
-  /** In place of `contents`, for a user's file that was being changed or moved: it need not be kept, but must look like this to go. */
-  lastSeen: optional(struct({ size: u53, mtimeNs: i64 })),
+  /** The copy must match one of these to be removed or taken back. The latest is first. */
+  lastSeen: list(contents),
+  /** A copy that matches has all that the file had at the loss. */
+  mayBeTakenBack: bool,
   lostForMs: f64,
   /** For a file that was the user's own: its count of changes at the loss. Only a later change lets it be removed. */
   usersSequence: optional(u53),

@@ -7,7 +7,8 @@ import type { Context } from '../../../cluster/context';
 import { checkEpoch } from '../../../cluster/epochs';
 import type { View } from '../../../cluster/membership';
 import { DRIFT_ALLOWANCE } from '../../../cluster/timing';
-import { type GlobalId, type ReplicaGroup, toSurvivor, type WireRejoinHint } from '../../../net/rpc/messages/replicas';
+import type { ContentsStamp, GlobalId, ReplicaGroup, WireRejoinHint } from '../../../net/rpc/messages/replicas';
+import { toSurvivor } from '../../../net/rpc/messages/replicas';
 import type { NodeId } from '../../../net/rpc/rpc';
 import { useOf } from '../../../store/in-use';
 import { withDirectoryRights, keepingTimes } from '../../../store/owner-rights';
@@ -29,6 +30,15 @@ function slackFor(absenceMs: number): number {
 interface ReceivedHint extends WireRejoinHint {
   /** On this node's clock. */
   readonly lostAtWallMs: number;
+}
+
+function isSameContents(one: ContentsStamp, other: ContentsStamp): boolean {
+  return one.size === other.size && isSameTime(one.mtimeNs, other.mtimeNs);
+}
+
+/** Each holder stamps its own copy of a new file, so their times differ. But nothing has been written to one yet. */
+function isAsMade({ mode, size }: LocalStat, lastSeen: readonly ContentsStamp[]): boolean {
+  return size === 0 || (typeOf(mode) === 'symlink' && size === lastSeen[0]?.size);
 }
 
 function ownInodeHashOf({ localIno = 0n, localGeneration }: Copy): number {
@@ -171,7 +181,7 @@ export async function catchUp(
   }
 
   /** Whether the hint's side has every change that was acknowledged for this copy, so that the copy may be removed. */
-  function isSuperseded(own: Copy, { by, isVoid, invitation, forkSequence, contents }: ReceivedHint): boolean {
+  function isSuperseded(own: Copy, { by, isVoid, invitation, forkSequence, lastSeen }: ReceivedHint): boolean {
     const { view } = peers;
     if (isVoid || invitation) return false;
     const stores = [
@@ -180,7 +190,7 @@ export async function catchUp(
     ];
     if (stores.includes(by)) return true;
     if (forkSequence === undefined) return !own.hints.some(({ store }) => store === by);
-    return own.sequence === forkSequence && own.size === contents?.size && isSameTime(own.mtimeNs, contents.mtimeNs);
+    return own.sequence === forkSequence && lastSeen.some((seen) => isSameContents(own, seen));
   }
 
   /** One file that cannot be dealt with must not keep the node out. */
@@ -194,18 +204,20 @@ export async function catchUp(
 
   /** The file at `path`, if it is the copy that the hint is about and nobody has changed it since. */
   async function proven(hint: ReceivedHint, path: Path): Promise<LocalStat | undefined> {
-    const { globalId, inodeHash, lostAtWallMs } = hint;
-    const contents = hint.contents ?? hint.lastSeen;
+    const { globalId, inodeHash, lostAtWallMs, lastSeen } = hint;
     const stat = await statIfThere(store, path);
     if (!stat || isDirectory(stat) || (inodeHash !== 0 && inodeHashOf(stat) !== inodeHash)) return undefined;
     if (journal.isTouched(globalId, stat)) return undefined;
     const isUntouchedSince = msOf(stat.ctimeNs) <= lostAtWallMs;
     // In the user's own file, even a write that kept the size and set the time back must not be lost.
     if (hint.usersSequence !== undefined && !isUntouchedSince) return undefined;
-    if (contents) return stat.size === contents.size && isSameTime(stat.mtimeNs, contents.mtimeNs) ? stat : undefined;
+    const isAsSeen = lastSeen.some((seen) => isSameContents(stat, seen));
+    if (hint.mayBeTakenBack) return isAsSeen ? stat : undefined;
     // A copy that this node once had a record of, and has none now, was given up to a program just before the loss.
     if (inodeHash !== 0 && journal.wouldKnowOf(hint.store, stat)) return undefined;
-    return isUntouchedSince && !catalog.copyOf(stat) ? stat : undefined;
+    // The loss is noticed seconds after a death, so a change time from before it does not rule out a program's write.
+    const hasNothingNew = isAsSeen || (hint.usersSequence === undefined && isAsMade(stat, lastSeen));
+    return hasNothingNew && isUntouchedSince && !catalog.copyOf(stat) ? stat : undefined;
   }
 
   /**

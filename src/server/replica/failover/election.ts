@@ -137,7 +137,7 @@ export class Election {
     const { ino, globalId } = copy;
     const others = copy.holders.slice(1);
     for (const holder of [...copy.absentHolders, ...others.map((other) => byStore(other, peers.view))])
-      rejoinLog.noteCopy(holder, copy, { isFork: true });
+      rejoinLog.noteCopy(holder, copy, true);
     this.disk.catalog.renumber(copy, { ...this.disk.catalog.issueGlobalId(), birthtimeNs: globalId.birthtimeNs });
     copy.absentHolders = [];
     copy.holders = copy.holders.slice(0, 1);

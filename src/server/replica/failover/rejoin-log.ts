@@ -9,6 +9,8 @@ import { Copy, type Folder, pathOfLink, type RejoinHint, type StoreHolder } from
 const MAX_ABSENT_STORES = 64;
 const MAX_ABSENT_HINTS = 2_500_000;
 
+const NO_FILE = { inodeHash: 0, sequence: 0, lastSeen: [], mayBeTakenBack: false };
+
 /** A store that the federation has gone on without. */
 export interface AbsentStore {
   readonly store: number;
@@ -74,16 +76,10 @@ export class RejoinLog {
    * Adds a hint for each name that `holder` may have for the file.
    * @param isFork The copy is about to go on under a new identity, without having heard from that holder.
    */
-  noteCopy(holder: StoreHolder, copy: Copy, { isFork = false, isPrimary = false }): void {
-    const { globalId, size, mtimeNs, isDirty, sequence } = copy;
-    const { store, inodeHash, origin, readmitted } = holder;
-    // Without a journal, that node cannot tell the last change through FedFS from another program's. So a file that was
-    // the user's is removed only if it matches exactly.
-    const isMigrating = isPrimary && !isUsersFile(copy.holderAt(this.context.rpc.self));
-    const isUnited = origin === 'found' && !readmitted && copy.term === 0 && !isMigrating;
-    // The file that a move has left behind is not taken back, however long the move had rested.
-    const isLeft = origin === 'left' && !this.isLasting();
-    const isToMatch = (!isDirty && !isLeft) || isFork || (isUnited && !this.isLasting());
+  noteCopy(holder: StoreHolder, copy: Copy, isFork = false): void {
+    const { globalId, size, mtimeNs, sequence } = copy;
+    const { store, inodeHash, readmitted } = holder;
+    const mayBeTakenBack = isFork || this.mayTakeBack(holder, copy);
     const about = {
       store,
       by: this.ownStore,
@@ -91,8 +87,9 @@ export class RejoinLog {
       isDirectory: false,
       inodeHash,
       readmitted,
-      contents: isToMatch ? { size, mtimeNs } : undefined,
-      lastSeen: !isToMatch && isUsersFile(holder) && !this.isLasting() ? { size, mtimeNs } : undefined,
+      // A change that was on its way may not have reached that node.
+      lastSeen: mayBeTakenBack ? [{ size, mtimeNs }] : [{ size, mtimeNs }, copy.formerContents],
+      mayBeTakenBack,
       lostAtMs: this.context.clock.nowMs(),
       sequence,
       usersSequence: isUsersFile(holder) ? sequence : undefined,
@@ -106,7 +103,7 @@ export class RejoinLog {
     const { globalId, path } = folder;
     const [by, lostAtMs] = [this.ownStore, this.context.clock.nowMs()];
     if (!globalId || folder.hints.some((hint) => hint.store === store && hint.path === path)) return;
-    this.add({ store, by, globalId, isDirectory: true, path, inodeHash: 0, lostAtMs, sequence: 0, subject: folder });
+    this.add({ store, by, globalId, isDirectory: true, path, lostAtMs, subject: folder, ...NO_FILE });
   }
 
   noteMoves(store: number, moves: readonly DirectoryRename[]): void {
@@ -173,16 +170,24 @@ export class RejoinLog {
       if (!this.isLasting() || ++count > MAX_ABSENT_STORES || hints > MAX_ABSENT_HINTS) this.close(absentStore);
     }
   }
+
+  private mayTakeBack({ origin, readmitted }: StoreHolder, copy: Copy): boolean {
+    if (this.isLasting()) return !copy.isDirty;
+    // That would undo the move which has left it behind.
+    if (origin === 'left') return false;
+    // One of the user's equal files must not go merely because the file was open.
+    return !copy.isDirty || (origin === 'found' && !readmitted && copy.isUnited);
+  }
 }
 
 /** Whether the lost node's copy is a file of the user's that no change through FedFS has superseded. */
-export function isUntouchedOriginal({ subject, contents, usersSequence }: RejoinHint): boolean {
-  return subject instanceof Copy && contents !== undefined && subject.sequence === usersSequence;
+export function isUntouchedOriginal({ subject, mayBeTakenBack, usersSequence }: RejoinHint): boolean {
+  return subject instanceof Copy && mayBeTakenBack && subject.sequence === usersSequence;
 }
 
 /** Whether the lost node's copy is the file as it is now. */
 export function isStillGood(hint: RejoinHint): boolean {
-  return hint.contents !== undefined && hasMissedNothing(hint);
+  return hint.mayBeTakenBack && hasMissedNothing(hint);
 }
 
 /** Whether the file has not changed since the loss. A change that was under way then may not have reached that node. */

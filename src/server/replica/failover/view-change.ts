@@ -71,10 +71,8 @@ export async function applyView(
     const out = copy.holders.filter(({ node }) => isOut(node));
     if (out.length === 0) return;
     const hasLostPrimary = out[0] === copy.holders[0];
-    for (const holder of out) {
-      rejoinLog.noteCopy(byStore(holder, before), copy, { isPrimary: hasLostPrimary && holder === out[0] });
-      copy.dropHolder(holder.node);
-    }
+    for (const holder of out) rejoinLog.noteCopy(byStore(holder, before), copy);
+    for (const { node } of out) copy.dropHolder(node);
     if (!hasLostPrimary || copy.role !== 'secondary') return;
     if (copy.isTermBehind) copy.term++;
     copy.isTermBehind = false;

@@ -94,7 +94,8 @@ export class JournalEncoder {
   }
 
   private hintEntry(hint: RejoinHint): JournalEntry {
-    const { store, by, inodeHash, readmitted, contents, sequence, usersSequence, forkSequence, subject } = hint;
+    const { store, by, inodeHash, readmitted, sequence, usersSequence, forkSequence, subject } = hint;
+    const contents = hint.mayBeTakenBack ? hint.lastSeen[0] : undefined;
     return {
       kind: 'debt',
       store,

@@ -86,7 +86,7 @@ interface AbsentStoreEntry {
   readonly moves: readonly (readonly [from: string, to: string])[];
 }
 
-/** A `RejoinHint`. `mark` is its `inodeHash`. */
+/** A `RejoinHint`. `mark` is its `inodeHash`, and `contents` its `lastSeen` if the copy `mayBeTakenBack`. */
 export interface HintEntry {
   readonly kind: 'debt';
   readonly store: number;
