@@ -8,7 +8,7 @@ import { isImmutable } from '../config/policies';
 import type { ChangeNotifier } from './change-notifier';
 import type { FileOpener } from './data/file-opener';
 import type { ReadOnlyAccess } from './data/read-only-access';
-import type { SingleWriter } from './data/single-writer';
+import type { SingleCalls } from './data/single-calls';
 import type { FileSystem, ListOptions, Lookup, Page } from './file-system';
 import { type AttributeOperations, checkXattrKey } from './names/attribute-operations';
 import type { FileLocator } from './names/file-locator';
@@ -30,7 +30,7 @@ export function federalFileSystem(
   attributes: AttributeOperations,
   opener: FileOpener,
   reads: ReadOnlyAccess,
-  writer: SingleWriter,
+  single: SingleCalls,
   immutable: ImmutableGuard,
   notifier: ChangeNotifier,
   space: FileSystem['space'],
@@ -65,8 +65,10 @@ export function federalFileSystem(
       return opener.open(path, options);
     },
     readSmall: (path) => (hides(path) ? absent() : reads.readSmall(path)),
+    readAt: (path, file, read) =>
+      hides(path) || isImmutable(config, path) ? undefined : single.readAt(path, file, read),
     writeAt: (path, file, write) =>
-      hides(path) || isImmutable(config, path) ? undefined : writer.writeAt(path, file, write),
+      hides(path) || isImmutable(config, path) ? undefined : single.writeAt(path, file, write),
     make(path, file, expected) {
       if (hides(path)) return reserved();
       return isFixedName(config, path) ? immutable.refuseToMake(path) : names.make(path, file, expected);

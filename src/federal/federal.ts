@@ -24,7 +24,7 @@ import { FederalFile } from './data/open-file';
 import type { OpenResult } from './data/open-result';
 import { OpenFileListeners } from './data/open-file-listeners';
 import { ReadOnlyAccess } from './data/read-only-access';
-import { SingleWriter } from './data/single-writer';
+import { SingleCalls } from './data/single-calls';
 import { federalFileSystem } from './federal-file-system';
 import type { FileSystem } from './file-system';
 import { AttributeOperations } from './names/attribute-operations';
@@ -98,7 +98,7 @@ export function createFederal(context: Context) {
     const colliding = new CollidingFiles(rpc, router, locator, lookups, attributes);
     const reads = new ReadOnlyAccess(context, router, cache, prefetcher, equalCopies, fetcher, handles);
     const opener = new FileOpener(router, names, handles, reads, colliding, attributes, immutable, adopt);
-    const writer = new SingleWriter(rpc, router, cache, notifier, local);
+    const single = new SingleCalls(rpc, router, cache, notifier, local);
     const hides = scope === 'visible';
     return federalFileSystem(
       lookups,
@@ -107,7 +107,7 @@ export function createFederal(context: Context) {
       attributes,
       opener,
       reads,
-      writer,
+      single,
       immutable,
       notifier,
       space,

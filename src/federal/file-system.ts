@@ -16,6 +16,7 @@ import {
 } from '../base/files/attributes';
 import type { ByteMask } from '../base/files/byte-mask';
 import type { Expectations } from '../base/files/expected';
+import type { Caller } from '../base/files/permissions';
 import type { Bytes, Name, Path } from '../base/path';
 
 /**
@@ -47,9 +48,12 @@ export interface FileSystem {
    */
   readSmall(path: Path): Awaitable<Uint8Array | undefined>;
   /**
-   * Opens `file` at `path`, writes through and closes it, in one request.
-   * @returns `undefined` if nothing was written, and the file has to be opened.
+   * Opens `file` at `path`, reads and closes it, in one request and with no token.
+   * @returns `undefined` if the file has to be looked for and opened: it is not there, the call needs more than the mode
+   * gives its `caller`, or the cache would serve it better.
    */
+  readAt(path: Path, file: Identity, read: SingleRead): Awaitable<ReadResult | undefined>;
+  /** The same for a write that is not held back. It also declines a file that has set-ID bits to clear. */
   writeAt(path: Path, file: Identity, write: SingleWrite): Awaitable<WriteResult | undefined>;
   /** mkdir(2), symlink(2) or mknod(2), by the type in `file.mode`. */
   make(path: Path, file: NewFile, expected?: Expectations): Awaitable<Attributes>;
@@ -163,6 +167,8 @@ export interface ListOptions {
   readonly verify?: boolean | undefined;
   /** The caller needs nothing but the inode numbers of this many entries, from the first. */
   readonly numbered?: number | undefined;
+  /** The caller is looking for one name, so the listing is no sign that the other files will be used. */
+  readonly isSearch?: boolean | undefined;
 }
 
 export interface Entry {
@@ -195,7 +201,21 @@ export interface OpenOptions {
   readonly expected?: Expectations;
 }
 
+export interface SingleRead {
+  readonly caller: Caller;
+  readonly offset: number;
+  /** Up to `MAX_IO_BYTES`. */
+  readonly length: number;
+}
+
+export interface ReadResult {
+  /** Before the read, which ends at their size. */
+  readonly attributes: Attributes;
+  readonly data: Uint8Array;
+}
+
 export interface SingleWrite {
+  readonly caller: Caller;
   readonly data: Uint8Array;
   readonly offset: number;
   readonly sync: SyncMode;
@@ -308,6 +328,7 @@ const OPERATIONS = [
   'readlink',
   'open',
   'readSmall',
+  'readAt',
   'writeAt',
   'make',
   'link',

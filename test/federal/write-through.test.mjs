@@ -5,6 +5,7 @@ import { simulate } from '../sim/simulation.mjs';
 import { requestsDuring } from '../support/requests.mjs';
 import { emptyFiles, numbered } from './support.mjs';
 
+const ROOT_USER = { uid: 0, gid: 0, groups: [] };
 const openOn = (sim, name, path) => sim.fileSystem(name).open(path, { access: 'read-write' });
 
 describe('a write that is not held back', () => {
@@ -33,7 +34,7 @@ describe('a write that is not held back', () => {
 });
 
 describe('a write to a remote file that is not open', () => {
-  const WRITE = { data: Buffer.from('new'), offset: 2, sync: 'all' };
+  const WRITE = { caller: ROOT_USER, data: Buffer.from('new'), offset: 2, sync: 'all' };
   const writeAt = async (sim, path, identityAt = path) =>
     sim.fileSystem('a').writeAt(path, await sim.fileSystem('a').stat(identityAt), WRITE);
 
@@ -78,6 +79,67 @@ describe('a write to a remote file that is not open', () => {
       { config: { policies: [{ path: '/fixed', immutable: true }] } },
     );
   });
+});
+
+describe('a read of a file that is not open', () => {
+  const read = async (sim, name, file, { path = '/file', caller = ROOT_USER, offset = 1, length = 100 } = {}) => {
+    const result = await sim.fileSystem(name).readAt(path, file, { caller, offset, length });
+    return result && Buffer.from(result.data).toString();
+  };
+
+  it('is one request, and leaves nothing open and nothing to recall', () =>
+    simulate({ a: {}, b: { '/file': 'old', '/other': '' } }, async (sim) => {
+      const file = await sim.fileSystem('b').stat('/file');
+      await sim.fs('a').readdir('/');
+      const requests = await requestsDuring(async () => {
+        assert.equal(await read(sim, 'a', file), 'ld');
+        await sim.fs('b').appendFile('/file', 'er');
+        assert.equal(await read(sim, 'a', file), 'lder');
+      });
+      assert.deepEqual(requests.byMessage, { 'toHomeFiles.readAt': 2 });
+      assert.equal((await sim.service('b').stats()).nodes.b.openFiles, 0);
+    }));
+
+  it('sees the writes that this process and others hold back', () =>
+    simulate({ a: {}, b: { '/file': '' }, c: {} }, async (sim) => {
+      const file = await sim.fileSystem('b').stat('/file');
+      for (const name of ['a', 'b', 'c']) {
+        for (const writer of ['a', 'c']) {
+          const open = await openOn(sim, writer, '/file');
+          for (const offset of [0, 1, 2, 3]) await open.write(Buffer.from(name + writer), 2 * offset);
+          assert.equal(await read(sim, name, file, { offset: 6 }), name + writer);
+          await open.close();
+        }
+      }
+    }));
+
+  it('is left to the cache if it takes the whole file, or if the file has not changed since the last', () =>
+    simulate({ a: {}, b: { '/file': 'old' } }, async (sim) => {
+      const file = await sim.fileSystem('a').stat('/file');
+      assert.equal(await read(sim, 'a', file, { offset: 0 }), undefined);
+      assert.deepEqual([await read(sim, 'a', file), await read(sim, 'a', file)], ['ld', undefined]);
+      await sim.fs('b').writeFile('/file', 'new');
+      assert.equal(await read(sim, 'a', file), 'ew');
+    }));
+
+  for (const name of ['a', 'b']) {
+    it(`is declined on ${name}, as is a write, for another file and for a caller whom the mode keeps out`, () =>
+      simulate({ a: {}, b: { '/file': 'old', '/other': 'other', '/set-id': 'old' } }, async (sim) => {
+        await Promise.all([sim.fs('b').chmod('/file', 0o600), sim.fs('b').chmod('/set-id', 0o4777)]);
+        const [file, setId] = await Promise.all(['/file', '/set-id'].map((path) => sim.fileSystem('b').stat(path)));
+        const stranger = { uid: file.uid + 1, gid: file.gid + 1, groups: [] };
+        const write = (path, identity, caller) =>
+          sim.fileSystem(name).writeAt(path, identity, { caller, data: Buffer.from('x'), offset: 0, sync: 'none' });
+        for (const path of ['/other', '/none']) {
+          assert.equal(await read(sim, name, file, { path }), undefined);
+          assert.equal(await write(path, file, ROOT_USER), undefined);
+        }
+        assert.equal(await read(sim, name, file, { caller: stranger }), undefined);
+        assert.equal(await write('/file', file, stranger), undefined);
+        assert.equal(await write('/set-id', setId, stranger), undefined);
+        assert.deepEqual(sim.store('b'), { '/file': 'old', '/other': 'other', '/set-id': 'old' });
+      }));
+  }
 });
 
 describe('remote files that are closed together', () => {

@@ -61,7 +61,8 @@ export class Lookups {
   }
 
   /** Refuses a listing that a lost node would leave short. */
-  list(path: Path, after: number, { partial = false, verify = false, numbered = 0 }: ListOptions = {}): Promise<Page> {
+  list(path: Path, after: number, options: ListOptions = {}): Promise<Page> {
+    const { partial = false, verify = false, numbered = 0, isSearch = false } = options;
     const { context, lostNodeGuard } = this;
     return this.router.retrier.runIn(path, async (retry) => {
       const { view } = context.membership;
@@ -70,7 +71,7 @@ export class Lookups {
       // A node that is back by now may be missing from the page.
       checkEpoch(context.membership, view.epoch);
       if (!partial && lostNodeGuard.isInDoubtAt(path)) lostNodeGuard.refuseFor(suspects, path);
-      this.prefetcher.noteListing(path, after, page);
+      if (!isSearch) this.prefetcher.noteListing(path, after, page);
       // The files of a directory of one page are better looked up, which makes the next listing free.
       const isHuge = numbered > 0 && !(after === 0 && page.isLast) && !this.prefetcher.isOfOnePage(path);
       const inos = isHuge ? await inodeNumbersOf(context, path, page.entries.slice(0, numbered)) : undefined;

@@ -83,8 +83,9 @@ export function guard(tree: FileSystem, caller: Caller): Tree {
       checkAccess(file, caller, MAY_READ);
       return tree.readSmall(path);
     },
-    // The right to write is checked on opening.
-    writeAt: () => Promise.resolve(undefined),
+    // The rights are checked on opening.
+    readAt: () => undefined,
+    writeAt: () => undefined,
     make: (path, file) => mayAdd(path).then(() => tree.make(path, file)),
     unlink: (path) => mayReplace(path, true).then(() => tree.unlink(path)),
     rmdir: (path) => mayReplace(path, true).then(() => tree.rmdir(path)),

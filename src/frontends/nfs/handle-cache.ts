@@ -1,7 +1,7 @@
 import { LRUCache } from 'lru-cache';
-import { type Awaitable, orElse, runSteps, type Steps, wait } from '../../base/awaitable';
+import { andThen, type Awaitable, orElse, runSteps, type Steps, wait } from '../../base/awaitable';
 import { nsOf } from '../../base/clock';
-import { FsError, hasCode, ignoring } from '../../base/errors';
+import { asNoAnswer, FsError, hasCode, ignoring } from '../../base/errors';
 import { type Identity, isDirectory, isSameFile } from '../../base/files/attributes';
 import { Semaphore } from '../../base/locks';
 import { type Bytes, join, type Path, ROOT } from '../../base/path';
@@ -9,6 +9,7 @@ import { SingleFlight } from '../../base/tasks';
 import type { Entry, FileSystem } from '../../federal/file-system';
 import { actualOf, knownAs, type LocatedFile, movedError } from './call';
 import { claimedIno, type CookieRange, type HandleCodec, type HandleContents, isDirectoryHandle } from './handle-codec';
+import { PathGuesser } from './path-guesser';
 
 const MAX_CACHE_BYTES = 48 << 20;
 const BYTES_PER_KNOWN_FILE = 250;
@@ -49,11 +50,14 @@ export class HandleCache {
   });
   private readonly searches = new SingleFlight<Bytes, LocatedFile>();
   private readonly scans = new Semaphore(MAX_SCANS);
+  private readonly guesser: PathGuesser;
 
   constructor(
     private readonly fileSystem: FileSystem,
     private readonly codec: HandleCodec,
-  ) {}
+  ) {
+    this.guesser = new PathGuesser(fileSystem);
+  }
 
   /**
    * A file keeps its handle through renames and under all its links for as long as it is remembered, because clients
@@ -63,11 +67,12 @@ export class HandleCache {
     return (this.noteAt(attributes, path).handle ??= this.codec.encode(attributes, path));
   }
 
-  /** Where the file was last seen, if this handle is the one that is remembered. Nothing is checked. */
-  hintFor(handle: Bytes): HandleHint | undefined {
-    const known = this.known.get(claimedIno(handle));
-    if (known?.handle !== handle || known.path === undefined || known.goneUntilMs > 0 || known.equal) return undefined;
-    return { ino: known.ino, generation: known.generation, path: known.path };
+  /** Runs `work` where the handle's file probably is. It must check that, and give `undefined` if it cannot go on. */
+  tryAt<T>(handle: Bytes, work: (hint: HandleHint) => Awaitable<T | undefined>): Awaitable<T | undefined> {
+    const known = this.knownBy(handle);
+    if (known?.path === undefined) return known ? undefined : this.tryAtGuess(handle, work);
+    const { ino, generation, path } = known;
+    return known.goneUntilMs > 0 || known.equal ? undefined : work({ ino, generation, path });
   }
 
   /** @throws ESTALE only if the file is gone; BADHANDLE. */
@@ -76,11 +81,9 @@ export class HandleCache {
   }
 
   private *resolving(handle: Bytes): Steps<LocatedFile> {
-    let known = this.known.get(claimedIno(handle));
-    if (known?.handle !== handle) {
-      known = this.cached(this.codec.decode(handle));
-      if (known) known.handle ??= handle;
-    }
+    const known = this.knownBy(handle);
+    const guessed = !known && (yield* wait(this.tryAtGuess(handle, (hint) => this.ifAt(hint))));
+    if (guessed) return guessed;
     if (known?.path !== undefined) {
       const { path } = known;
       // While any node is lost, a path that the file has left gives EIO. The search below then asks the file's home.
@@ -111,6 +114,32 @@ export class HandleCache {
   /** For a file that has been removed, so that no scan is needed to prove that. */
   noteGone(file: Identity): void {
     (this.cached(file) ?? this.noteAt(file, undefined)).goneUntilMs = performance.now() + NO_RESCAN_MS;
+  }
+
+  private knownBy(handle: Bytes): CachedHandle | undefined {
+    const claimed = this.known.get(claimedIno(handle));
+    if (!claimed || claimed.handle === handle) return claimed;
+    const known = this.cached(this.codec.decode(handle));
+    if (known) known.handle ??= handle;
+    return known;
+  }
+
+  private tryAtGuess<T>(handle: Bytes, work: (hint: HandleHint) => Awaitable<T | undefined>): Awaitable<T | undefined> {
+    const { ino, generation, trail } = this.codec.decode(handle);
+    return andThen(trail && this.guesser.guess(trail), (path) =>
+      andThen(path && work({ ino, generation, path }), (result) => {
+        // A call that has ended meanwhile knows better, as after a rename or removal.
+        if (result && !this.cached({ ino, generation })) this.noteAt({ ino, generation }, path).handle = handle;
+        return result;
+      }),
+    );
+  }
+
+  private ifAt(hint: HandleHint): Awaitable<Finding> {
+    const { path } = hint;
+    return andThen(orElse(this.fileSystem.stat(path), asNoAnswer), (attributes) =>
+      attributes && isSameFile(attributes, hint) ? { path, attributes } : undefined,
+    );
   }
 
   /**
@@ -208,7 +237,7 @@ export class HandleCache {
   private async entriesIn(directory: Path, { start, end }: CookieRange): Promise<Entry[]> {
     const found = [];
     for (let after = Math.max(start - 1, 0); after < end && found.length < MAX_SIBLINGS;) {
-      const { entries, isLast } = await this.fileSystem.list(directory, after, { partial: true });
+      const { entries, isLast } = await this.fileSystem.list(directory, after, { partial: true, isSearch: true });
       found.push(...entries.filter(({ cookie }) => cookie < end));
       after = isLast ? Infinity : (entries.at(-1)?.cookie ?? Infinity);
     }

@@ -2,7 +2,14 @@ import { andThen, type Awaitable, orElse, runSteps, type Steps, wait } from '../
 import { FsError, hasCode } from '../../base/errors';
 import { type Identity, isSameFile, PERMISSION_MASK } from '../../base/files/attributes';
 import { lruCache } from '../../base/lru';
-import { type FileSystem, type OpenFile, type SingleWrite, writeThrough } from '../../federal/file-system';
+import {
+  type FileSystem,
+  type OpenFile,
+  type ReadResult,
+  type SingleRead,
+  type SingleWrite,
+  writeThrough,
+} from '../../federal/file-system';
 import { actualOf, expecting, type LocatedFile, movedError } from './call';
 import type { HandleHint } from './handle-cache';
 import { WriteVerifier, type Written } from './write-verifier';
@@ -10,8 +17,8 @@ import { WriteVerifier, type Written } from './write-verifier';
 const MAX_IDLE_FILES = 256;
 /** Files that are closed together share a request to each home. */
 const CLOSED_AT_ONCE = 64;
-/** A second write counts as such only within this many to other files. */
-const MAX_WRITTEN_ONCE = 32;
+/** A second use counts as such only within this many to other files. */
+const MAX_USED_ONCE = 32;
 /** An open file holds its disk space, and cannot be run from its store while it is open for writing. */
 const SWEEP_MS = 1000;
 const OWNER_READ_WRITE = 0o600;
@@ -38,8 +45,8 @@ export class OpenFileCache {
   readonly verifier = new WriteVerifier();
   private readonly slots = new Map<number, Slot>();
   private readonly closing = new Map<number, Promise<unknown>>();
-  /** The files that were last written without being opened. */
-  private readonly writtenOnce = lruCache<number, true>(MAX_WRITTEN_ONCE);
+  /** The files that were last read or written without being opened. */
+  private readonly usedOnce = lruCache<number, true>(MAX_USED_ONCE);
   private sweeper: NodeJS.Timeout | undefined;
   private trimmer: NodeJS.Immediate | undefined;
   private readonly stopListening: () => void;
@@ -81,48 +88,23 @@ export class OpenFileCache {
     }
   }
 
-  /**
-   * For a read of a file that is not open: opening it gives its attributes, and so saves a `stat`.
-   * @returns `undefined` if it is open already or cannot be opened there, and so has to be looked for.
-   */
-  openAt(hint: HandleHint): Awaitable<LocatedFile | undefined> {
-    const { ino, path } = hint;
-    if (this.slots.has(ino) || this.closing.has(ino)) return undefined;
-    const opening = andThen(this.fileSystem.open(path, { access: 'read' }), (file) => checked(file, hint));
-    // Reads that come meanwhile share it.
-    const slot = this.add(
-      hint,
-      'read',
-      orElse(opening, () => Promise.reject(movedError())),
-    );
-    const located = andThen(slot.file, ({ attributes }) => ({ path, attributes }));
-    return orElse(located, () => {
-      if (this.slots.get(ino) === slot) this.retire(slot);
-      return undefined;
-    });
+  /** @returns `undefined` if the file is to be found and read through `use`. */
+  readOnce(file: HandleHint, read: SingleRead): Awaitable<ReadResult | undefined> {
+    const isOpen = this.slots.has(file.ino);
+    return !isOpen && this.isFirstUse(file) ? this.fileSystem.readAt(file.path, file, read) : undefined;
   }
 
-  /** A file is opened only for its second write, since most get just one. */
-  write(target: LocatedFile, write: SingleWrite): Awaitable<Written> {
-    return runSteps(this.writing(target, write));
+  /** @returns `undefined` if the file is to be found and given to `write`. */
+  writeOnce(file: HandleHint, write: SingleWrite): Awaitable<Written | undefined> {
+    if (this.slots.get(file.ino)?.access === 'read-write' || !this.isFirstUse(file)) return undefined;
+    return this.verifier.write(file.ino, write.sync, () => this.fileSystem.writeAt(file.path, file, write));
   }
 
-  private *writing(target: LocatedFile, write: SingleWrite): Steps<Written> {
-    const { fileSystem, verifier } = this;
-    const identity = actualOf(target);
-    const { ino } = identity;
-    if (this.slots.get(ino)?.access !== 'read-write' && !this.writtenOnce.delete(ino)) {
-      this.writtenOnce.set(ino, true);
-      const written = yield* wait(
-        verifier.write(ino, write.sync, () => fileSystem.writeAt(target.path, identity, write)),
-      );
-      if (written) return written;
-    }
+  write(target: LocatedFile, { data, offset, sync }: SingleWrite): Awaitable<Written> {
     return this.use(target, 'read-write', (file) =>
-      verifier.write(ino, write.sync, () => {
+      this.verifier.write(actualOf(target).ino, sync, () => {
         const { homeIncarnation } = file;
-        const writing = writeThrough(file, write.data, write.offset, write.sync);
-        return andThen(writing, (attributes) => ({ attributes, homeIncarnation }));
+        return andThen(writeThrough(file, data, offset, sync), (attributes) => ({ attributes, homeIncarnation }));
       }),
     );
   }
@@ -143,6 +125,13 @@ export class OpenFileCache {
     clearTimeout(this.sweeper);
     for (const slot of this.slots.values()) this.retire(slot);
     await Promise.all(this.closing.values());
+  }
+
+  /** A file is opened only for its second use, since most get just one. */
+  private isFirstUse({ ino }: Identity): boolean {
+    if (this.usedOnce.has(ino)) return false;
+    this.usedOnce.set(ino, true);
+    return true;
   }
 
   private async closeFile(ino: number): Promise<void> {

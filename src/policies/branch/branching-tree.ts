@@ -21,6 +21,8 @@ import type {
   OpenFileListener,
   OpenOptions,
   Page,
+  ReadResult,
+  SingleRead,
   SingleWrite,
   Watcher,
   WriteResult,
@@ -104,10 +106,12 @@ export class BranchingTree implements FileSystem {
   }
 
   /** Only an open file can follow a path that branches to its side. */
-  writeAt(path: Path, file: Identity, write: SingleWrite): Promise<WriteResult | undefined> {
-    return isServed(this.config, path)
-      ? Promise.resolve(undefined)
-      : this.joined((tree) => tree.writeAt(path, file, write));
+  readAt(path: Path, file: Identity, read: SingleRead): Awaitable<ReadResult | undefined> {
+    return isServed(this.config, path) ? undefined : this.joined((tree) => tree.readAt(path, file, read));
+  }
+
+  writeAt(path: Path, file: Identity, write: SingleWrite): Awaitable<WriteResult | undefined> {
+    return isServed(this.config, path) ? undefined : this.joined((tree) => tree.writeAt(path, file, write));
   }
 
   make(path: Path, file: NewFile, expected?: Expectations): Promise<Attributes> {

@@ -29,7 +29,7 @@ import { serveReads } from './files/reads';
 import { serveReclaims } from './files/reclaims';
 import { RightsChecks } from './files/rights-checks';
 import { ShareReservations } from './files/share-reservations';
-import { serveSingleWrites } from './files/single-writes';
+import { serveSingleCalls } from './files/single-calls';
 import { serveWrites } from './files/writes';
 import { StoreInodes } from './inodes';
 import { CopyLocks } from './locks/copy-locks';
@@ -131,7 +131,8 @@ export function serveHome(context: Context, plain: Store, facts: StoreFacts): Ho
   );
   serveReads(context, store, inodes, tokens, handles, reader, adaptive);
   serveBatchReads(context, store, inodes, tokens, reader, adaptive);
-  serveSingleWrites(context.rpc, handles, open, serveWrites(context, tokens, handles, reader, adaptive));
+  const writeThrough = serveWrites(context, tokens, handles, reader, adaptive);
+  serveSingleCalls(context, store, inodes, tokens, handles, reader, adaptive, open, writeThrough);
   serveAttributeChanges(context, replicas, inodes, pathLocks, tokens, handles.mounts, reservations);
   serveReclaims(context, replicas, tokens, handles, locks);
   serveLocking(context, replicas.peers, tokens, handles, reader, locks, lockTokens, reservations);

@@ -12,6 +12,9 @@ const MIB = 1 << 20;
 const UNSTABLE = { stability: 'UNSTABLE' };
 const lost = () => Promise.reject(new FsError('EIO', 'node b is lost'));
 
+/** Hooks under which a file is opened for its first use too. */
+const OPENING_AT_ONCE = { readAt: () => undefined, writeAt: () => undefined };
+
 /** A hook that fails `count` times, after doing the work if `isDoneAnyway`. */
 function failing(count, error, isDoneAnyway = false) {
   return async (original, ...args) => {
@@ -27,7 +30,7 @@ describe('NFS over a file system that fails or stalls @slow', () => {
 
   describe('the write verifier', () => {
     async function changesAfter(fileHooks, disturb) {
-      const { client } = await node.serve({ fileHooks });
+      const { client } = await node.serve({ hooks: OPENING_AT_ONCE, fileHooks });
       const handle = await client.find('/file');
       const { verifier } = await client.write(handle, 'data', UNSTABLE);
       await disturb(client, handle);
@@ -71,6 +74,18 @@ describe('NFS over a file system that fails or stalls @slow', () => {
         assert.equal((await client.write(handle, 'more', UNSTABLE)).status, 'NOSPC');
       };
       assert.equal(await changesAfter(hooks, fillDisk), true);
+    });
+
+    it('changes when a write fails for which the file is not opened', async () => {
+      const hooks = {};
+      const { client } = await node.serve({ hooks });
+      const handle = await client.find('/file');
+      const { verifier } = await client.write(handle, 'data', UNSTABLE);
+      // So many other files that its next write is a first one again.
+      for (let index = 0; index < 40; index++) await client.readText(await client.find(`/many/f${index}`));
+      hooks.writeAt = failing(1, new FsError('ENOSPC'));
+      assert.equal((await client.write(handle, 'more', UNSTABLE)).status, 'NOSPC');
+      assert.ok(!verifier.equals((await client.ok('commit', { handle })).verifier));
     });
 
     it('changes when a sync fails and its repeat succeeds', async () => {
@@ -235,7 +250,7 @@ describe('NFS over a file system that fails or stalls @slow', () => {
 
   it('asks the client to try later when too many calls wait', async () => {
     const fileHooks = { read: lost };
-    const { client } = await node.serve({ fileHooks });
+    const { client } = await node.serve({ hooks: OPENING_AT_ONCE, fileHooks });
     const handle = await client.find('/slow');
     const reads = Array.from({ length: 40 }, () => client.status('read', { handle, count: MIB }));
     assert.equal(await Promise.race(reads), 'JUKEBOX');
@@ -247,7 +262,7 @@ describe('NFS over a file system that fails or stalls @slow', () => {
   it('answers other calls while some wait, and bounds how many one connection starts', async () => {
     const waiting = [];
     const fileHooks = { read: (read, ...args) => new Promise((go) => waiting.push(go)).then(() => read(...args)) };
-    const { client, connect } = await node.serve({ fileHooks });
+    const { client, connect } = await node.serve({ hooks: OPENING_AT_ONCE, fileHooks });
     const handle = await client.find('/slow');
     const reads = [client.readText(handle)];
     await client.ok('mkdir', await newPlace(client));
@@ -263,7 +278,7 @@ describe('NFS over a file system that fails or stalls @slow', () => {
 
   it('keeps a bounded number of files open, and none after closing', async () => {
     let open = 0;
-    const hooks = { open: (original, ...args) => (open++, original(...args)) };
+    const hooks = { ...OPENING_AT_ONCE, open: (original, ...args) => (open++, original(...args)) };
     const { client, server } = await node.serve({ hooks, fileHooks: { close: (close) => (open--, close()) } });
     const files = await client.list(await client.find('/many'), { procedure: 'readdirplus' });
     for (const { handle } of files.slice(2)) await client.write(handle, 'x', UNSTABLE);

@@ -27,6 +27,7 @@ export const cacheable = { attributes, ...token };
 const near = nodeId;
 /** The caller has a mount, which must hear of changes for as long as the file is open. */
 const isMounted = bool;
+const caller = struct({ uid: u32, gid: u32, groups: list(u32) });
 const namedFile = struct({ path, ino: u53 });
 
 export const toHomeFiles = {
@@ -108,9 +109,14 @@ export const toHomeFiles = {
     request: { handle, operation, offset: u53, sync: oneOf(SYNC_MODES), data: payload },
     reply: { attributes },
   }),
-  /** Opens, writes through and closes. Nothing is `written` unless `path` leads to `file`, and that can be opened. */
+  /** Opens, reads and closes. No `attributes` unless `path` leads to `file`, and `caller` may read that. */
+  readAt: message.safe(670, {
+    request: { path, file: identity, caller, near, offset: u53, length: u32 },
+    reply: { attributes: optional(attributes), data: payload },
+  }),
+  /** Opens, writes through and closes. Nothing is `written` unless `path` leads to `file`, and `caller` may write that. */
   writeAt: message.once(631, {
-    request: { path, file: identity, near, operation, offset: u53, sync: oneOf(SYNC_MODES), data: payload },
+    request: { path, file: identity, caller, near, operation, offset: u53, sync: oneOf(SYNC_MODES), data: payload },
     reply: { written: optional(struct({ attributes, homeIncarnation: f64 })) },
   }),
   /** Several writes that were held back under the stripe `within`. Their bytes lie one after the other in `data`. */

@@ -20,6 +20,23 @@ describe('NFS writes to a remote file @slow', () => {
   });
 });
 
+describe('NFS calls with handles that another server gave out @slow', () => {
+  const names = Array.from({ length: 20 }, (_, index) => `/dir/f${index}`);
+  const node = useNode({}, { b: Object.fromEntries(names.map((name) => [name, 'old'])) });
+
+  it('need no look at their files, and at most two listings of each directory', async () => {
+    const { client: other } = await node.serve();
+    const handles = await Promise.all(names.map((name) => other.find(name)));
+    const calls = { list: 0, stat: 0, open: 0 };
+    const counted = (name) => [name, (original, ...args) => (calls[name]++, original(...args))];
+    const { client } = await node.serve({ hooks: Object.fromEntries(Object.keys(calls).map(counted)) });
+    for (const handle of handles.slice(0, 10)) assert.equal((await client.write(handle, 'new')).status, 'OK');
+    for (const handle of handles.slice(10)) await client.ok('read', { handle, offset: 1, count: 1 });
+    assert.ok(calls.list <= 3 && calls.stat + calls.open === 0, JSON.stringify(calls));
+    assert.deepEqual([await other.readText(handles[9]), await other.readText(handles[10])], ['new', 'old']);
+  });
+});
+
 describe('an NFS write to a remote file that its server has not opened @slow', () => {
   const servers = useServers(
     { a: {}, b: { '/file': '', '/kept/file': 'older' }, c: {} },
