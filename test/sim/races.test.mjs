@@ -341,7 +341,7 @@ describe('a process that dies in the middle of a call', () => {
         const open = (name) => sim.fileSystem(name).open('/f', { access: 'read-write' });
         const [held, rival] = [await open('b'), await open('c')];
         const dying = () => (sim.crash('a'), sim.sleep(LEASE_MS / 2));
-        void before(held.link, 'call', dying, true);
+        void before(held.state.link, 'call', dying, true);
         await sim.within(HANG_MS, held.lock(LOCK));
         await assert.rejects(sim.within(HANG_MS, rival.lock({ ...LOCK, owner: 'other' })), { code: 'EAGAIN' });
       },
