@@ -120,6 +120,7 @@ Napi::Value Calls(const Napi::CallbackInfo& info) {
   table.Add<SetXattr>("setXattr");
   table.Add<RemoveXattr>("removeXattr");
   table.Add<Read>("read");
+  table.Add<ReadCached>("readCached");
   table.Add<Write>("write");
   table.Add<Append>("append");
   table.Add<Allocate>("allocate");

@@ -181,6 +181,12 @@ Result RemoveXattr(int fd, const Bytes& key) { return ResultOf(removexattr(ProcP
 
 Result Read(int fd, Span buffer, int64_t offset) { return ResultOf(pread(fd, buffer.data, buffer.size, offset)); }
 
+Result ReadCached(int fd, Span buffer, int64_t offset) {
+  constexpr int kNoWait = 0x8;  // RWF_NOWAIT, since Linux 4.14; before it the call gives ENOTSUP.
+  const iovec piece{buffer.data, buffer.size};
+  return ResultOf(preadv2(fd, &piece, 1, offset, kNoWait));
+}
+
 Result Write(int fd, Span data, int64_t offset) { return ResultOf(pwrite(fd, data.data, data.size, offset)); }
 
 Result Append(int fd, Span data) {

@@ -40,6 +40,7 @@ Result SetXattr(int fd, const Bytes& key, Span value, int flags);
 Result RemoveXattr(int fd, const Bytes& key);
 
 Result Read(int fd, Span buffer, int64_t offset);
+Result ReadCached(int fd, Span buffer, int64_t offset);
 Result Write(int fd, Span data, int64_t offset);
 Result Append(int fd, Span data);
 Result Allocate(int fd, int mode, int64_t offset, int64_t length);

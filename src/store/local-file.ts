@@ -187,14 +187,19 @@ export class LocalFile extends Descriptor implements StoreFile {
 
   private *fill(buffer: Uint8Array, offset: number): Steps<number> {
     checkPosition(offset);
+    const { scheduler } = this;
+    let system = scheduler.forIo(buffer.length);
     let filled = 0;
+    // A block that is in the page cache is copied in less time than the trip through the thread pool takes.
+    if (system === scheduler.offLoop && buffer.length <= MAX_IO_BYTES && scheduler.small === scheduler.inline)
+      filled = Math.max(0, yield* wait(scheduler.inline.readCached(this.fd, buffer, offset)));
     while (filled < buffer.length) {
-      // After a short read the next one nearly always just confirms the end of the file.
-      const system = filled === 0 ? this.scheduler.forIo(buffer.length) : this.scheduler.small;
       const rest = filled === 0 ? buffer : buffer.subarray(filled);
       const count = check(yield* wait(system.read(this.fd, rest, offset + filled)));
       if (count === 0) break;
       filled += count;
+      // After a short read the next one nearly always just confirms the end of the file.
+      system = scheduler.small;
     }
     return filled;
   }

@@ -57,6 +57,8 @@ export interface System {
   readonly space: (fd: number) => CallResult<Space>;
 
   readonly read: (fd: number, buffer: Uint8Array, offset: number) => CallResult;
+  /** Reads as far as the page cache has the bytes. EAGAIN if it has none. */
+  readonly readCached: (fd: number, buffer: Uint8Array, offset: number) => CallResult;
   readonly write: (fd: number, data: Uint8Array, offset: number) => CallResult;
   readonly append: (fd: number, data: Uint8Array) => CallResult;
   readonly truncate: (fd: number, size: number) => CallResult;

@@ -6,6 +6,7 @@ import { readPiece } from '../../../base/files/pieces';
 import type { Path } from '../../../base/path';
 import { using } from '../../../base/tasks';
 import type { Context } from '../../../cluster/context';
+import type { RequestOf } from '../../../net/rpc/message';
 import { blocks } from '../../../net/rpc/messages/blocks';
 import { NO_TOKEN, toHomeFiles } from '../../../net/rpc/messages/home-files';
 import type { PeerId } from '../../../net/rpc/rpc';
@@ -50,23 +51,28 @@ export function serveReads(
   });
 
   // If other nodes have the block cached, the reader is sent to them, which spares this node's disk and link.
-  rpc.handle(blocks.fetch, ({ handle: id, index, missed, mustSend }, { from, progress }) => {
-    const handle = handles.getFor(id, from, 'read');
-    return handles.reading(handle, progress, async (file) => {
-      const { attributes, tokenId, secondaries } = await reader.describeOpen(file, from, handle.path);
-      const { ino, size } = attributes;
-      const offset = index * MAX_IO_BYTES;
-      const length = Math.min(MAX_IO_BYTES, size - offset);
-      const dataVersion = tokenId !== NO_TOKEN ? tokens.blockHolders.dataVersionOf(attributes) : undefined;
-      if (!dataVersion || length <= 0)
-        return { attributes, tokenId, secondaries, dataVersion, holders: [], data: NO_DATA };
-      const holders = tokens.blockHolders.refer(ino, dataVersion.id, index, from, missed);
-      if (mustSend || holders.length === 0)
-        return { attributes, tokenId, secondaries, dataVersion, holders: [], data: await read(handle, offset, length) };
-      counters.referrals++;
-      adaptive?.note(ino, handle.near, 'reads', length, 0);
-      return { attributes, tokenId, secondaries, dataVersion, holders, data: NO_DATA };
-    });
+  const fetchBlock = stepwise(function* (handle: HomeHandle, request: RequestOf<typeof blocks.fetch>, from: PeerId) {
+    const { index, missed, mustSend } = request;
+    const { attributes, tokenId, secondaries } = yield* wait(reader.describeOpen(handle.file, from, handle.path));
+    const { ino, size } = attributes;
+    const offset = index * MAX_IO_BYTES;
+    const length = Math.min(MAX_IO_BYTES, size - offset);
+    const dataVersion = tokenId !== NO_TOKEN ? tokens.blockHolders.dataVersionOf(attributes) : undefined;
+    if (!dataVersion || length <= 0)
+      return { attributes, tokenId, secondaries, dataVersion, holders: [], data: NO_DATA };
+    const holders = tokens.blockHolders.refer(ino, dataVersion.id, index, from, missed);
+    if (mustSend || holders.length === 0) {
+      const data = yield* wait(read(handle, offset, length));
+      return { attributes, tokenId, secondaries, dataVersion, holders: [], data };
+    }
+    counters.referrals++;
+    adaptive?.note(ino, handle.near, 'reads', length, 0);
+    return { attributes, tokenId, secondaries, dataVersion, holders, data: NO_DATA };
+  });
+
+  rpc.handle(blocks.fetch, (request, { from, progress }) => {
+    const handle = handles.getFor(request.handle, from, 'read');
+    return handles.reading(handle, progress, () => fetchBlock(handle, request, from));
   });
 
   rpc.handle(toHomeFiles.fstat, ({ handle: id }, { from, progress }) => {
