@@ -84,11 +84,12 @@ Napi::Value Device::Read(const Napi::CallbackInfo& info) {
 
 Napi::Value Device::Send(const Napi::CallbackInfo& info) {
   fuse_out_header header{};
-  const iovec parts[] = {{&header, sizeof header}, info[2].IsUndefined() ? iovec{} : BytesOf(info[2])};
+  const auto part = [&](size_t index) { return info[index].IsUndefined() ? iovec{} : BytesOf(info[index]); };
+  const iovec parts[] = {{&header, sizeof header}, part(2), part(3)};
   header.unique = info[0].As<Napi::Number>().Int64Value();
   header.error = info[1].As<Napi::Number>();
-  header.len = sizeof header + parts[1].iov_len;
-  return ResultOf(Env(), writev(fd_, parts, 2));
+  header.len = sizeof header + parts[1].iov_len + parts[2].iov_len;
+  return ResultOf(Env(), writev(fd_, parts, 3));
 }
 
 Napi::Value Device::OpenBacking(const Napi::CallbackInfo& info) {

@@ -245,6 +245,12 @@ export interface FileLock {
   readonly excludesStore?: boolean | undefined;
 }
 
+/**
+ * With either, the caller is done with a read's result within this turn of the event loop, so its memory can be reused.
+ * `paged` bytes go into the kernel's page cache, which answers the next read of them.
+ */
+export type ReadUse = 'brief' | 'paged';
+
 /** A regular file. It outlives its name, and keeps the access it was opened with. */
 export interface OpenFile {
   /** As they were on opening. */
@@ -264,12 +270,12 @@ export interface OpenFile {
 
   /**
    * Up to `MAX_IO_BYTES`, short only at the end of the file. The result may be shared with a cache: do not change it.
-   * @param isBrief The caller is done with the result within this turn of the event loop, so its memory can be reused.
+   * @param use Without one the caller may keep the result.
    */
-  read(offset: number, length: number, isBrief?: boolean): Awaitable<Uint8Array>;
+  read(offset: number, length: number, use?: ReadUse): Awaitable<Uint8Array>;
   /**
-   * Writes all of `data`, up to `MAX_IO_BYTES`, which the caller may reuse once this settles. `'end'` appends atomically.
-   * It may be written behind: then a failure reaches the next `write`, `flush`, `sync` or `close`.
+   * Writes all of `data`, up to `MAX_IO_BYTES`, which the caller may reuse once this settles; a slab, only by releasing it.
+   * `'end'` appends atomically. It may be written behind: then a failure reaches the next `write`, `flush`, `sync` or `close`.
    */
   write(data: Uint8Array, offset: number | 'end'): Awaitable<void>;
   /** What the function `writeThrough` does, in one request. */

@@ -24,7 +24,10 @@ const opened = (sim, name) => sim.fileSystem(name).open('/f', { access: 'read' }
 /** As the mount reads: the bytes are looked at only in the turn that they come in. */
 async function assertReads(file, expected, stepBytes = MiB) {
   for (let at = 0; at <= expected.length; at += stepBytes) {
-    assert.ok(expected.subarray(at, at + stepBytes).equals(await file.read(at, stepBytes, true)), `the bytes at ${at}`);
+    assert.ok(
+      expected.subarray(at, at + stepBytes).equals(await file.read(at, stepBytes, 'brief')),
+      `the bytes at ${at}`,
+    );
   }
 }
 
@@ -171,7 +174,7 @@ describe('the cooperative cache @slow', () => {
         await readAll(sim, 'b');
         await sim.fs('a').writeFile('/other', Buffer.alloc(5 * MiB, '-'));
         const other = await sim.fileSystem('b').open('/other', { access: 'read' });
-        for (const index of [4, 0, 3, 1, 2]) await other.read(index * MiB, MiB, true);
+        for (const index of [4, 0, 3, 1, 2]) await other.read(index * MiB, MiB, 'brief');
         const { a, c } = await counted(sim, () => readAll(sim, 'c'));
         assert.ok(c.borrowsMissed > 0 && a.bytesRead >= 3 * MiB);
         assert.ok(CONTENTS.subarray(0, MiB).equals(kept));

@@ -12,6 +12,8 @@ export interface CachedRange {
   data: Uint8Array;
   /** It came from another node's cache, so the federation has it twice. */
   readonly isBorrowed?: boolean;
+  /** How much of it has gone into the kernel's page cache. */
+  pagedBytes?: number;
 }
 
 /**

@@ -1,6 +1,7 @@
 import type { Awaitable } from '../../base/awaitable';
 import { succeedsWithin } from '../../base/clock';
 import { NO_DATA } from '../../base/files/attributes';
+import { lruCache } from '../../base/lru';
 import type { Context } from '../../cluster/context';
 import type { ReplyOf, RequestOf } from '../../net/rpc/message';
 import { blocks } from '../../net/rpc/messages/blocks';
@@ -15,6 +16,7 @@ const PATIENCE = 1 / 5;
 /** How often a holder is asked that says the block is coming. It answers after half the patience. */
 const MAX_ASKS = 8;
 const MAX_REFERRALS = 2;
+const MAX_SHARED_FILES = 4096;
 
 type BorrowRequest = RequestOf<typeof blocks.borrow>;
 
@@ -37,6 +39,7 @@ export class BlockExchange {
   /** Nodes that did not answer are not asked again until these times. */
   private readonly avoidedUntilMs = new Map<NodeId, number>();
   private readonly lastHeardMs = new Map<NodeId, number>();
+  private readonly sharedFiles = lruCache<number, true>(MAX_SHARED_FILES);
   private readonly patienceMs: number;
 
   constructor(
@@ -45,6 +48,11 @@ export class BlockExchange {
   ) {
     this.patienceMs = context.config.failureTimeoutMs * PATIENCE;
     context.rpc.handle(blocks.borrow, (loan) => this.lend(loan));
+  }
+
+  /** Whether another node reads the file too: it has asked this one for a block, or this one was referred to it. */
+  isShared(ino: number): boolean {
+    return this.sharedFiles.has(ino);
   }
 
   /** Resolves, and never fails, when the fetch that is under way for this block has ended. */
@@ -82,6 +90,7 @@ export class BlockExchange {
         cache.data.arena.add(key, { start, data: compacted(data) });
         return file;
       }
+      this.sharedFiles.set(ino, true);
       if (cache.data.arena.get(key)) return file;
       fetch.turn = dataVersion.turn;
       wake(fetch);
@@ -127,6 +136,7 @@ export class BlockExchange {
   private async lend({ ino, dataVersion, index, turn }: BorrowRequest): Promise<ReplyOf<typeof blocks.borrow>> {
     const { clock, counters } = this.context;
     const endMs = clock.nowMs() + this.patienceMs / 2;
+    this.sharedFiles.set(ino, true);
     for (;;) {
       const data = this.cache.data.arena.get(blockKey(ino, dataVersion, index))?.data;
       if (data) {

@@ -90,6 +90,19 @@ export class CachedData {
       this.arena.evictEarly(blockKeyOf(file, index));
   }
 
+  /** For a range that has gone into the kernel's page cache. A block is dropped when all of it has, in whatever order. */
+  dropPagedBlocks(file: CachedFile, offset: number, length: number): void {
+    const end = offset + length;
+    for (let index = Math.floor(offset / BLOCK_BYTES); index * BLOCK_BYTES < end; index++) {
+      const key = blockKeyOf(file, index);
+      const block = this.arena.get(key);
+      if (!block) continue;
+      const { start, data, pagedBytes = 0 } = block;
+      block.pagedBytes = pagedBytes + Math.min(end, start + data.length) - Math.max(offset, start);
+      if (block.pagedBytes >= data.length) this.arena.delete(key);
+    }
+  }
+
   /** Does not count as a use. */
   hasFirstPage(file: CachedFile): boolean {
     return this.arena.has(pageKey(file, 0));

@@ -1,4 +1,4 @@
-import type { Awaitable } from '../../base/awaitable';
+import { andThen, type Awaitable } from '../../base/awaitable';
 import { type Attributes, MAX_IO_BYTES } from '../../base/files/attributes';
 import type { ReplyOf } from '../../net/rpc/message';
 import type { toHomeFiles } from '../../net/rpc/messages/home-files';
@@ -16,6 +16,18 @@ const SHARE_FOR_BLOCK = 1 / 32;
 const MIN_READ_BYTES = 4096;
 /** After a file has changed, this many reads must find it unchanged before whole blocks seem worth having. */
 const STEADY_READS = 8;
+/**
+ * Of a larger file, the blocks that the kernel has are kept here only for other nodes. Fresh memory for them would cost
+ * more than all else in a first read.
+ */
+const MAX_TWICE_CACHED_BYTES = 16 << 20;
+
+interface Read {
+  readonly offset: number;
+  readonly length: number;
+  readonly isStreaming: boolean;
+  readonly isPaged: boolean;
+}
 
 interface ReadSource extends BlockSource {
   read(offset: number, length: number, wantsToken: boolean): Awaitable<ReplyOf<typeof toHomeFiles.read>>;
@@ -50,30 +62,44 @@ export class CachedReader {
     this.cacheBytes = cache.data.arena.limitBytes;
   }
 
-  /** The bytes may be in a slab that nobody holds for the caller. */
-  async read(offset: number, length: number): Promise<Uint8Array> {
-    const { cache } = this;
-    const isStreaming = this.track(offset, length);
-    let file = cache.valid(this.seen.ino) ?? (await this.renewIfUseful(offset));
-    if (file) this.see((this.last = file).attributes);
-    this.steadyReads++;
-    if (file && isStreaming) this.readAhead(file, offset, offset + length);
-    let data = file && cache.data.assemble(file, offset, length);
-    if (!data) {
-      const fetched = await this.fetchBlocks(file, offset, length, isStreaming);
-      // Any state of the file during this call will do, as long as all of the bytes are of one.
-      file = fetched ?? cache.valid(this.seen.ino) ?? file;
-      data = file && cache.data.assemble(file, offset, length);
-    }
-    if (!file || !data) {
-      // A scattered read fetches its neighbourhood only when it comes there a second time.
-      const isLone = this.streakBytes === 0 && !(file && cache.data.pageOf(file, Math.floor(offset / PAGE_BYTES)));
-      return isLone ? this.fetch(offset, length) : this.fetchAround(offset, length);
-    }
+  /**
+   * The bytes may be in a slab that nobody holds for the caller.
+   * @param isPaged They go into the kernel's page cache.
+   */
+  read(offset: number, length: number, isPaged: boolean): Awaitable<Uint8Array> {
+    const read = { offset, length, isPaged, isStreaming: this.track(offset, length) };
+    return andThen(this.cache.valid(this.seen.ino) ?? this.renewIfUseful(offset), (file) => {
+      if (file) this.see((this.last = file).attributes);
+      this.steadyReads++;
+      if (file && read.isStreaming) this.readAhead(file, offset, offset + length);
+      return (file && this.readCached(file, read)) ?? this.readMissing(file, read);
+    });
+  }
+
+  private readCached(file: CachedFile, { offset, length, isStreaming, isPaged }: Read): Uint8Array | undefined {
+    const { data: cached } = this.cache;
+    const data = cached.assemble(file, offset, length);
+    if (!data) return undefined;
+    const { ino, size } = file.attributes;
+    if (isPaged && size > MAX_TWICE_CACHED_BYTES && !this.exchange.isShared(ino))
+      cached.dropPagedBlocks(file, offset, data.length);
     // A file that cannot stay in the cache would only push out those that can.
-    if (isStreaming && file.attributes.size > this.cacheBytes / 2) cache.data.evictBlocksEarly(file, offset, length);
-    if (!isStreaming && length <= PAGE_BYTES) cache.data.isolatePage(file, Math.floor(offset / PAGE_BYTES));
+    if (isStreaming && size > this.cacheBytes / 2) cached.evictBlocksEarly(file, offset, length);
+    if (!isStreaming && length <= PAGE_BYTES) cached.isolatePage(file, Math.floor(offset / PAGE_BYTES));
     return data;
+  }
+
+  private async readMissing(known: CachedFile | undefined, read: Read): Promise<Uint8Array> {
+    const { cache } = this;
+    const { offset, length, isStreaming } = read;
+    const fetched = await this.fetchBlocks(known, offset, length, isStreaming);
+    // Any state of the file during this call will do, as long as all of the bytes are of one.
+    const file = fetched ?? cache.valid(this.seen.ino) ?? known;
+    const data = file && this.readCached(file, read);
+    if (data) return data;
+    // A scattered read fetches its neighbourhood only when it comes there a second time.
+    const isLone = this.streakBytes === 0 && !(file && cache.data.pageOf(file, Math.floor(offset / PAGE_BYTES)));
+    return isLone ? this.fetch(offset, length) : this.fetchAround(offset, length);
   }
 
   /** The kernel sends its own read-ahead in parallel, so "straight on" allows for some disorder. */

@@ -9,7 +9,7 @@ import { CachedReader } from '../cache/cached-reader';
 import type { FileCache } from '../cache/file-cache';
 import type { LeasedAttributes } from '../cache/file-records';
 import type { CallOrigin } from '../cache/watchers';
-import type { CacheableAttributes } from '../file-system';
+import type { CacheableAttributes, ReadUse } from '../file-system';
 import type { CachedOpen } from './cached-open';
 import type { OpenState } from './open-state';
 
@@ -25,33 +25,33 @@ export class FileReads {
     private readonly state: OpenState,
   ) {}
 
-  read(offset: number, wanted: number, isBrief: boolean): Awaitable<Uint8Array> {
-    return runSteps(this.reading(offset, wanted, isBrief));
+  read(offset: number, wanted: number, use: ReadUse | undefined): Awaitable<Uint8Array> {
+    return runSteps(this.reading(offset, wanted, use));
   }
 
   stat(): Awaitable<CacheableAttributes> {
     return runSteps(this.examine());
   }
 
-  private *reading(offset: number, wanted: number, isBrief: boolean): Steps<Uint8Array> {
+  private *reading(offset: number, wanted: number, use: ReadUse | undefined): Steps<Uint8Array> {
     const { state } = this;
     yield* wait(state.begin('read'));
     const length = Math.min(wanted, MAX_IO_BYTES, Number.MAX_SAFE_INTEGER - offset);
     if (length <= 0) return NO_DATA;
     const held =
-      state.cachedOpen && (yield* wait(runSteps(this.readUnderToken(state.cachedOpen, offset, length, isBrief))));
+      state.cachedOpen && (yield* wait(runSteps(this.readUnderToken(state.cachedOpen, offset, length, use))));
     if (held) return held;
     const { writeBehind } = state;
     if (writeBehind?.isDirty) yield* wait(writeBehind.drain());
     if (!writeBehind || state.link.isLocal) {
       const { data } = yield* wait(state.link.call(toHomeFiles.read, { offset, length, wantsToken: false }));
-      if (isBrief) releaseSlab(data);
+      if (use) releaseSlab(data);
       return data;
     }
     const near = this.hasNearCopy() ? yield* wait(this.readNear(offset, length)) : undefined;
     if (near) return near;
-    const data = yield* wait((this.reader ??= this.newReader()).read(offset, length));
-    if (!isBrief) holdSlab(data);
+    const data = yield* wait((this.reader ??= this.newReader()).read(offset, length, use === 'paged'));
+    if (!use) holdSlab(data);
     return data;
   }
 
@@ -60,13 +60,13 @@ export class FileReads {
     open: CachedOpen,
     offset: number,
     length: number,
-    isBrief: boolean,
+    use: ReadUse | undefined,
   ): Steps<Uint8Array | undefined> {
     const { cache, context, state } = this;
     const file = context.clock.nowMs() < open.file.untilMs ? open.file : yield* wait(state.usableToken(open));
     if (file && !open.contents) {
       const cached = cache.data.assemble(file, offset, length);
-      if (cached && !isBrief) holdSlab(cached);
+      if (cached && !use) holdSlab(cached);
       const data = cached ?? (yield* wait(cache.readNearCopy(file, state.opening.near, offset, length)));
       if (data) return data;
     }

@@ -23,7 +23,7 @@ import type { NodeId } from '../../net/rpc/rpc';
 import type { BlockExchange } from '../cache/block-exchange';
 import type { FileCache } from '../cache/file-cache';
 import { type ChangeNotifier, setsRights } from '../change-notifier';
-import type { CacheableAttributes, FileLock, OpenFile, Validity } from '../file-system';
+import type { CacheableAttributes, FileLock, OpenFile, ReadUse, Validity } from '../file-system';
 import { readOnly } from '../names/immutable';
 import type { Retrier } from '../names/retrier';
 import { FileReads } from './file-reads';
@@ -100,8 +100,8 @@ export class FederalFile implements OpenFile, LinkedFile {
     if ((version ?? NaN) !== this.cache.valid(ino)?.attributes.version) this.cache.invalidate(ino);
   }
 
-  read(offset: number, length: number, isBrief = false): Awaitable<Uint8Array> {
-    return this.reads.read(offset, length, isBrief);
+  read(offset: number, length: number, use?: ReadUse): Awaitable<Uint8Array> {
+    return this.reads.read(offset, length, use);
   }
 
   write(data: Uint8Array, offset: number | 'end'): Awaitable<void> {

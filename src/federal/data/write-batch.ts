@@ -1,5 +1,5 @@
-import { MAX_IO_BYTES } from '../../base/files/attributes';
-import { takeBuffer } from '../../base/files/slabs';
+import { MAX_IO_BYTES, NO_DATA } from '../../base/files/attributes';
+import { extendToSlab, takeBuffer } from '../../base/files/slabs';
 
 const FIRST_BUFFER_BYTES = 16 << 10;
 /** A larger write that does not follow the last is worth a message of its own. */
@@ -10,14 +10,12 @@ const MAX_PIECES = 256;
 export class WriteBatch {
   /** In the order of writing. None for appends. */
   readonly pieces: { readonly offset: number; length: number }[] = [];
-  private buffer: Buffer;
+  private buffer: Uint8Array = NO_DATA;
   private length = 0;
 
-  constructor(expectedBytes: number) {
-    this.buffer = takeBuffer(expectedBytes);
-  }
+  constructor(private readonly expectedBytes: number) {}
 
-  get data(): Buffer {
+  get data(): Uint8Array {
     return this.buffer.subarray(0, this.length);
   }
 
@@ -50,12 +48,21 @@ export class WriteBatch {
     if (last && this.isFollowedBy(offset)) last.length += data.length;
     else if (offset !== 'end') this.pieces.push({ offset, length: data.length });
     const length = this.length + data.length;
-    if (length > this.buffer.length) {
-      const grown = takeBuffer(Math.min(MAX_IO_BYTES, Math.max(FIRST_BUFFER_BYTES, 4 * length)));
-      this.buffer.copy(grown, 0, 0, this.length);
-      this.buffer = grown;
+    // Not only a whole block: the kernel cuts a few bytes off one that does not begin a page in the writer's memory.
+    const slab = this.length === 0 && data.length > MAX_IO_BYTES / 2 ? extendToSlab(data) : undefined;
+    if (slab) {
+      this.buffer = slab;
+    } else {
+      if (length > this.buffer.length) this.grow(length);
+      this.buffer.set(data, this.length);
     }
-    this.buffer.set(data, this.length);
     this.length = length;
+  }
+
+  private grow(length: number): void {
+    const bytes = this.length === 0 ? Math.max(this.expectedBytes, length) : Math.max(FIRST_BUFFER_BYTES, 4 * length);
+    const grown = takeBuffer(bytes > MAX_IO_BYTES / 2 ? MAX_IO_BYTES : bytes);
+    grown.set(this.data);
+    this.buffer = grown;
   }
 }

@@ -1,4 +1,4 @@
-import type { Awaitable } from '../../base/awaitable';
+import { andThen, type Awaitable } from '../../base/awaitable';
 import type { Timer } from '../../base/clock';
 import { FsError } from '../../base/errors';
 import { MAX_IO_BYTES } from '../../base/files/attributes';
@@ -29,7 +29,7 @@ interface HeldWrites {
   readonly target: WriteTarget;
   readonly stripe: Stripe;
   readonly batch: WriteBatch;
-  readonly timer: Timer;
+  timer?: Timer;
 }
 
 interface InFlightWrite {
@@ -79,15 +79,13 @@ export class WriteBehind {
     return this.isDirty || this.changesUnderWay > 0;
   }
 
-  async write(target: WriteTarget, data: Uint8Array, offset: number | 'end'): Promise<void> {
-    for (const { done } of this.inFlight) {
-      if (this.inFlightBytes < MAX_BYTES_PER_FILE) break;
-      await done;
-    }
-    if (offset !== 'end') this.pattern.note(offset, data.length);
-    const stripe = this.stripeFor(offset, data.length);
-    if (stripe && this.budget.bytes < MAX_BYTES) this.hold(target, data, offset, stripe);
-    else await this.changing(() => this.asking(target, (wantedStripe) => target.send(data, offset, wantedStripe)));
+  write(target: WriteTarget, data: Uint8Array, offset: number | 'end'): Awaitable<void> {
+    return andThen(this.inFlightBytes < MAX_BYTES_PER_FILE ? undefined : this.awaitRoom(), () => {
+      if (offset !== 'end') this.pattern.note(offset, data.length);
+      const stripe = this.stripeFor(offset, data.length);
+      if (stripe && this.budget.bytes < MAX_BYTES) return this.hold(target, data, offset, stripe);
+      return this.changing(() => this.asking(target, (wantedStripe) => target.send(data, offset, wantedStripe)));
+    });
   }
 
   /** Runs a change that the home does not recall from this process, after all earlier writes. */
@@ -123,6 +121,13 @@ export class WriteBehind {
     this.lastSettled = this.requests;
   }
 
+  private async awaitRoom(): Promise<void> {
+    for (const { done } of this.inFlight) {
+      if (this.inFlightBytes < MAX_BYTES_PER_FILE) break;
+      await done;
+    }
+  }
+
   /** An append could land anywhere. */
   private stripeFor(offset: number | 'end', length: number): Stripe | undefined {
     const { clock, leases } = this.context;
@@ -141,20 +146,22 @@ export class WriteBehind {
     const isAlike = held?.target === target && contains(held.stripe, stripe);
     if (!held || !isAlike || !held.batch.hasRoomFor(offset, data.length)) {
       // A write that continues a full batch is part of a stream, and will fill this batch too.
-      const batch = new WriteBatch(isAlike && held?.batch.isFollowedBy(offset) ? MAX_IO_BYTES : data.length);
+      const isStream = (isAlike && held?.batch.isFollowedBy(offset)) || this.pattern.runBytes > MAX_IO_BYTES;
+      const batch = new WriteBatch(isStream ? MAX_IO_BYTES : data.length);
       this.sendHeld();
-      held = this.held = { target, stripe, batch, timer: this.context.clock.after(DELAY_MS, () => this.sendHeld()) };
+      held = this.held = { target, stripe, batch };
     }
     held.batch.add(data, offset);
     this.budget.bytes += data.length;
     if (held.batch.isFull) this.sendHeld();
+    else held.timer ??= this.context.clock.after(DELAY_MS, () => this.sendHeld());
   }
 
   private sendHeld(): void {
     const { held } = this;
     if (!held) return;
     this.held = undefined;
-    held.timer.cancel();
+    held.timer?.cancel();
     const { target, stripe, batch } = held;
     const { data, pieces } = batch;
     const [{ length }, [start, end]] = [data, batch.bounds];
@@ -168,7 +175,8 @@ export class WriteBehind {
     const deliver = async () => {
       try {
         const { lastOutage } = this;
-        if (earlier.length > 0) await Promise.all(earlier.map((other) => other.done));
+        // Even with none it waits, so that the writer is answered first and prepares its next write while this one leaves.
+        await Promise.all(earlier.map((other) => other.done));
         // If an earlier write has met an outage, this fails too. Otherwise each in turn would wait out the silent home.
         if (this.lastOutage && this.lastOutage !== lastOutage) throw this.lastOutage;
         await this.asking(target, send);

@@ -22,6 +22,11 @@ export class WritePattern {
     this.lastOffset = offset;
   }
 
+  /** How much has been written straight on, up to the latest write. */
+  get runBytes(): number {
+    return this.run.end - this.run.start;
+  }
+
   /** From the latest write on; `undefined` if the writes show no pattern. */
   get forecast(): Stripe | undefined {
     const { run, lastRunBytes: runBytes, strideBytes, lastOffset } = this;

@@ -5,7 +5,7 @@ export interface FuseDevice {
   /** Reads one request, without waiting. @returns its length. */
   read(buffer: Uint8Array): number;
   /** A reply, whose `code` is 0 or a negated errno; or, with `unique` 0, a notification. */
-  send(unique: number, code: number, body?: Uint8Array): number;
+  send(unique: number, code: number, body?: Uint8Array, restOfBody?: Uint8Array): number;
   /** Lets the kernel do I/O on the file behind `fd` by itself. @returns the id that an open names it by. */
   openBacking(fd: number): number;
   closeBacking(id: number): void;

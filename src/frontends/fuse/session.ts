@@ -2,7 +2,8 @@ import { setImmediate as nextTurn } from 'node:timers/promises';
 import { type Awaitable, trying } from '../../base/awaitable';
 import { BusyPoller } from '../../base/busy-poller';
 import { codeOf, ERRNO, FsError, LostNodeError, messageOf } from '../../base/errors';
-import { type Attributes, MAX_IO_BYTES } from '../../base/files/attributes';
+import type { Attributes } from '../../base/files/attributes';
+import { endSlabWith, freeSlab, takeSlabAfter } from '../../base/files/slabs';
 import type { Log } from '../../base/log';
 import type { FileSystem } from '../../federal/file-system';
 import { fuseAddon, type FuseDevice } from './addon';
@@ -31,11 +32,10 @@ import { encodeInit, encodeSpace } from './replies';
 import { type Arguments, decodeArguments, decodeHeader, type Operation, type RequestHeader } from './requests';
 import type { NegotiatedInit } from './standby';
 
-/** The kernel refuses to read into less than the largest write with its headers. */
-const BUFFER_BYTES = MAX_IO_BYTES + 4096;
+/** What comes before the data in a write request. */
+const WRITE_HEADER_BYTES = 80;
 /** A smaller write is copied out of the buffer; a larger one keeps it. */
 const KEEP_BUFFER_BYTES = 32 * 1024;
-const MAX_SPARE_BUFFERS = 4;
 /** On a mount that is never idle, the number of requests that may be ahead of one that has just been queued. */
 const MAX_QUEUED_REQUESTS = 4096;
 const BUSY_POLL_MS = 0.05;
@@ -66,8 +66,8 @@ export class FuseSession {
   private readonly unwatch: () => void;
   private readonly stopListening: () => void;
 
-  private buffer: Buffer = Buffer.allocUnsafeSlow(BUFFER_BYTES);
-  private readonly spareBuffers: Buffer[] = [];
+  /** A write's data lands in a slab, from which it can be sent as it is. */
+  private buffer = takeSlabAfter(WRITE_HEADER_BYTES);
   private unanswered = 0;
   private isOpen = true;
   private onReady!: (negotiated: NegotiatedInit) => void;
@@ -224,7 +224,10 @@ export class FuseSession {
     // A write's data must outlast the reading of further requests.
     const keepsBuffer = operation === 'write' && length >= KEEP_BUFFER_BYTES;
     const buffer = operation === 'write' && !keepsBuffer ? Buffer.from(this.buffer.subarray(0, length)) : this.buffer;
-    if (keepsBuffer) this.buffer = this.spareBuffers.pop() ?? Buffer.allocUnsafeSlow(BUFFER_BYTES);
+    if (keepsBuffer) {
+      endSlabWith(buffer.subarray(0, length));
+      this.buffer = takeSlabAfter(WRITE_HEADER_BYTES);
+    }
 
     this.unanswered++;
     const handle = () => this.handlers[operation](decodeArguments(operation, buffer, length), header);
@@ -242,8 +245,7 @@ export class FuseSession {
     this.reply(header, outcome);
     this.retries.noteReply(header.threadId, operation, outcome);
     // A write that has timed out may still be waiting for the store, with its bytes in this buffer.
-    const isSpare = kept && !(outcome instanceof FsError);
-    if (isSpare && this.spareBuffers.length < MAX_SPARE_BUFFERS) this.spareBuffers.push(kept);
+    if (kept && !(outcome instanceof FsError)) freeSlab(kept);
     if (--this.unanswered === 0) this.onIdle?.();
   }
 
@@ -261,6 +263,7 @@ export class FuseSession {
   /** Sending fails only when the connection has gone, and then nobody waits. */
   private reply({ unique }: RequestHeader, outcome: HandlerResult): void {
     if (outcome instanceof FsError) this.device.send(unique, -ERRNO[outcome.code]);
+    else if (Array.isArray(outcome)) this.device.send(unique, 0, ...outcome);
     else if (outcome !== NO_REPLY) this.device.send(unique, 0, outcome);
   }
 }

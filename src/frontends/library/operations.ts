@@ -170,9 +170,9 @@ export function createOperations(
       files.add(await openDescription(fileSystem, bytes, flags, create)),
     // Both reads copy the bytes at once, so the cache can use their memory again.
     read: async (fd: number, offset: number, length: number) =>
-      new Uint8Array(await files.get(fd).read(offset, length, true)),
+      new Uint8Array(await files.get(fd).read(offset, length, 'brief')),
     async readInto(fd: number, offset: number, target: Uint8Array): Promise<number> {
-      const data = await files.get(fd).read(offset, target.length, true);
+      const data = await files.get(fd).read(offset, target.length, 'brief');
       target.set(data);
       return data.length;
     },

@@ -12,7 +12,7 @@ import {
 import type { ByteMask } from '../../base/files/byte-mask';
 import { withLock } from '../../base/files/held-locks';
 import type { Path } from '../../base/path';
-import type { CacheableAttributes, FileLock, OpenFile, Validity } from '../../federal/file-system';
+import type { CacheableAttributes, FileLock, OpenFile, ReadUse, Validity } from '../../federal/file-system';
 import type { BranchRouter } from './branch-router';
 import type { PartitionSide } from './side/side';
 import { SideFile } from './side/side-file';
@@ -81,8 +81,8 @@ export class BranchingFile implements OpenFile {
     return this.use(async (file) => file.reopen?.(access));
   }
 
-  read(offset: number, length: number, isBrief?: boolean): Promise<Uint8Array> {
-    return this.use((file) => file.read(offset, length, isBrief));
+  read(offset: number, length: number, use?: ReadUse): Promise<Uint8Array> {
+    return this.use((file) => file.read(offset, length, use));
   }
 
   write(data: Uint8Array, offset: number | 'end'): Promise<void> {

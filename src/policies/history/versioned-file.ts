@@ -17,6 +17,7 @@ import {
   type CacheableAttributes,
   type FileLock,
   type OpenFile,
+  type ReadUse,
   type Validity,
   writeThrough,
 } from '../../federal/file-system';
@@ -79,8 +80,8 @@ export class VersionedFile implements OpenFile {
     return this.file.reopen?.(access);
   }
 
-  read(offset: number, length: number): Awaitable<Uint8Array> {
-    return this.access === 'write' ? Promise.reject(new FsError('EBADF')) : this.file.read(offset, length);
+  read(offset: number, length: number, use?: ReadUse): Awaitable<Uint8Array> {
+    return this.access === 'write' ? Promise.reject(new FsError('EBADF')) : this.file.read(offset, length, use);
   }
 
   write(data: Uint8Array, offset: number | 'end'): Awaitable<void> {

@@ -3,13 +3,15 @@ import { FsError } from '../../../base/errors';
 import { MAX_IO_BYTES } from '../../../base/files/attributes';
 import { endOf, runsOf } from '../../../base/files/byte-mask';
 import { modeWithoutSetId } from '../../../base/files/permissions';
-import type { FuseHandle } from '../cache/inode';
+import { holdSlab, releaseSlab } from '../../../base/files/slabs';
+import type { OpenFile, ReadUse } from '../../../federal/file-system';
+import { type FuseHandle, isReadWrite } from '../cache/inode';
 import type { KernelCache } from '../cache/kernel-cache';
 import type { PageCache } from '../cache/page-cache';
 import { encodeNumber, type ReplyBody } from '../replies';
 import type { Arguments } from '../requests';
 import { isAppending } from './append-flag';
-import type { Handlers, HandleTable } from './handlers';
+import type { Handlers, HandleTable, SplitBody } from './handlers';
 import type { Locks } from './locks';
 
 /** The caller asks again for the rest, and can be interrupted in between. */
@@ -19,6 +21,8 @@ const FALLOCATE_KEEP_SIZE = 1;
 const FALLOCATE_CLEARS = 0x02 | 0x10;
 /** Up to this many runs of changed bytes are written one by one, and so can be written behind. */
 const MAX_PLAIN_RUNS = 4;
+/** Copying this much costs less than a second read. */
+const MAX_JOINED_BYTES = 256 << 10;
 
 function extend({ inode: { pages } }: FuseHandle, end: number): void {
   if (!pages) return;
@@ -26,17 +30,45 @@ function extend({ inode: { pages } }: FuseHandle, end: number): void {
   pages.leastSize = Math.max(pages.leastSize, end);
 }
 
+/** The kernel's read-ahead seldom keeps to the cache's blocks, so a large read is made in two that need no joining. */
+function readByBlocks(file: OpenFile, offset: number, length: number, use: ReadUse): Awaitable<Uint8Array | SplitBody> {
+  const firstBytes = MAX_IO_BYTES - (offset % MAX_IO_BYTES);
+  if (length <= Math.max(firstBytes, MAX_JOINED_BYTES)) return file.read(offset, length, use);
+  // Each part may have to wait for the other beyond this turn.
+  const readHeld = (at: number, bytes: number) => andThen(file.read(at, bytes, use), held);
+  const reads = [readHeld(offset, firstBytes), readHeld(offset + firstBytes, length - firstBytes)] as const;
+  const finish = ([first, second]: SplitBody) => {
+    releaseSlab(first);
+    releaseSlab(second);
+    return first.length < firstBytes ? first : ([first, second] as SplitBody);
+  };
+  return reads.some((read) => read instanceof Promise) ? Promise.all(reads).then(finish) : finish(reads as SplitBody);
+}
+
+function held(data: Uint8Array): Uint8Array {
+  holdSlab(data);
+  return data;
+}
+
 /** The operations on an open file's data. */
 export function dataHandlers(handles: HandleTable<FuseHandle>, cache: KernelCache, pages: PageCache, locks: Locks) {
   const { copies } = pages;
 
-  const readPages = stepwise(function* (handle: FuseHandle, offset: number, length: number): Steps<ReplyBody> {
+  const readPages = stepwise(function* (
+    handle: FuseHandle,
+    offset: number,
+    length: number,
+  ): Steps<ReplyBody | SplitBody> {
     const { inode, shared } = handle;
     yield* wait(pages.catchUp(handle));
     yield* wait(copies.awaitRoom(inode.id));
-    const data = yield* wait(shared.file.read(offset, length, true));
-    copies.record(inode.id, offset, data, length);
-    return data;
+    // Pages that are copied stay in the kernel only as long as there is room for their copies.
+    const use = inode.findHandle(isReadWrite) ? 'brief' : 'paged';
+    const body = yield* wait(readByBlocks(shared.file, offset, length, use));
+    const [first, second] = Array.isArray(body) ? body : [body];
+    copies.record(inode.id, offset, first, second ? first.length : length);
+    if (second) copies.record(inode.id, offset + first.length, second, length - first.length);
+    return body;
   });
 
   function writeThrough({ inode, shared }: FuseHandle, request: Arguments<'write'>, threadId: number): Awaitable<void> {
@@ -83,23 +115,23 @@ export function dataHandlers(handles: HandleTable<FuseHandle>, cache: KernelCach
       const handle = handles.get(id);
       const { inode } = handle;
       if (!isDirect && inode.pages) return inode.pages.transfer(readPages(handle, offset, length));
-      return andThen(pages.catchUp(handle), () => handle.shared.file.read(offset, length, true));
+      return andThen(pages.catchUp(handle), () => handle.shared.file.read(offset, length, 'brief'));
     },
 
-    async write(request, { threadId }) {
+    write: stepwise(function* (request, { threadId }) {
       const { handle: id, offset, data, isDirect, isWriteBack, sync, killsPrivileges } = request;
       const handle = handles.get(id);
       const { inode, shared, route } = handle;
-      if (killsPrivileges && modeWithoutSetId(inode.attributes) !== undefined) await killPrivileges(handle);
+      if (killsPrivileges && modeWithoutSetId(inode.attributes) !== undefined) yield* wait(killPrivileges(handle));
       if (!isDirect && !isWriteBack) copies.record(inode.id, offset, data);
       const writing = isWriteBack ? writeBack(handle, offset, data) : writeThrough(handle, request, threadId);
-      await (isDirect || !inode.pages ? writing : inode.pages.transfer(writing, true));
-      if (!isWriteBack) await copies.awaitRoom(inode.id);
+      yield* wait(isDirect || !inode.pages ? writing : inode.pages.transfer(writing, true));
+      if (!isWriteBack) yield* wait(copies.awaitRoom(inode.id));
       extend(handle, offset + data.length);
       // The kernel follows a synchronous write with an fsync only if it went through its pages.
-      if (sync && route === 'direct') await shared.file.sync(sync === 'data');
+      if (sync && route === 'direct') yield* wait(shared.file.sync(sync === 'data'));
       return encodeNumber(data.length);
-    },
+    }),
 
     /** At each close(2), of any copy of the descriptor. */
     flush({ handle: id, owner }) {

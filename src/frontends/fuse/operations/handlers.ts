@@ -8,8 +8,11 @@ import type { Arguments, Operation, RequestHeader } from '../requests';
 /** For the requests that take none. */
 export const NO_REPLY = Symbol('no reply');
 
+/** A body whose parts lie apart in memory. */
+export type SplitBody = [Uint8Array, Uint8Array];
+
 /** Routine failures are returned rather than thrown, which is cheaper. */
-export type HandlerResult = ReplyBody | FsError | typeof NO_REPLY;
+export type HandlerResult = ReplyBody | SplitBody | FsError | typeof NO_REPLY;
 
 type Handler<Request> = (request: Request, header: RequestHeader) => Awaitable<HandlerResult> | Awaitable<void>;
 

@@ -11,7 +11,7 @@ import {
   typeOf,
 } from '../../../base/files/attributes';
 import type { Bytes, Path } from '../../../base/path';
-import type { FileLock, OpenFile } from '../../../federal/file-system';
+import type { FileLock, OpenFile, ReadUse } from '../../../federal/file-system';
 import { atEndOf, directOrWalked, find, PathWalk, type ResolvedFile, type Tree } from '../resolve';
 
 const { O_CREAT, O_DIRECTORY, O_DSYNC, O_EXCL, O_NOFOLLOW, O_RDWR, O_SYNC, O_TRUNC, O_WRONLY } = constants;
@@ -74,7 +74,7 @@ class WholeFileLock {
 export interface OpenDescription {
   /** As they were on opening. */
   readonly attributes: Attributes;
-  read(offset: number, length: number, isBrief?: boolean): Promise<Uint8Array>;
+  read(offset: number, length: number, use?: ReadUse): Promise<Uint8Array>;
   write(data: Uint8Array, offset: number | 'end'): Promise<void>;
   stat(): Promise<Attributes>;
   setAttributes(changes: AttributeChanges): Promise<unknown>;
@@ -100,9 +100,9 @@ export class FileDescription implements OpenDescription {
     return (this.ownLock ??= new WholeFileLock(this.file));
   }
 
-  async read(offset: number, length: number, isBrief?: boolean): Promise<Uint8Array> {
+  async read(offset: number, length: number, use?: ReadUse): Promise<Uint8Array> {
     if (this.access === 'write') throw new FsError('EBADF');
-    return length === 0 ? new Uint8Array() : await this.file.read(offset, length, isBrief);
+    return length === 0 ? new Uint8Array() : await this.file.read(offset, length, use);
   }
 
   async write(data: Uint8Array, offset: number | 'end'): Promise<void> {
