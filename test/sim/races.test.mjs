@@ -384,3 +384,22 @@ describe('a rename across directories whose home stalls until the managers have 
       assert.deepEqual(await sim.fs('c').readdir('/in'), []);
     }));
 });
+
+describe('a name that is placed on a node which has died, and is not yet voted out', () => {
+  it('is made on another, if the request never left', () =>
+    simulate(
+      nodes('abc'),
+      async (sim) => {
+        const { manager } = await sim.service('a').where('/');
+        const [caller, victim] = [...'abc'].filter((name) => name !== manager);
+        await sim.sleep(3 * LEASE_MS);
+        await sim.fs(caller).mkdir('/first');
+        await sim.sleep(LEASE_MS / 2);
+        sim.crash(victim);
+        // The end of its connections has arrived.
+        await sim.sleep(1.5);
+        await Promise.all([...'0123456789'].map((name) => sim.fs(caller).mkdir(`/${name}`)));
+      },
+      { config: { placement: 'most-free' }, network: { minDelayMs: 1, maxDelayMs: 1, slowChance: 0 } },
+    ));
+});

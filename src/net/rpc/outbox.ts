@@ -3,6 +3,7 @@ import type { Connection } from '../transport/transport';
 import { decode, encodeFrame, failure, type Frame, FrameKind, type ReceivedFrame, signal, stamp } from './frames';
 import type { Message } from './message';
 import { WaitTime } from './sweeper';
+import type { Unreachable } from './unreachable';
 
 /** How many calls of one message may be in flight to one peer: `window`, or `limit` if they make no progress. */
 const SMALL_CALLS = { window: 256, limit: 4096 };
@@ -127,9 +128,9 @@ export class Outbox {
     }
   }
 
-  failAll(error: FsError): void {
-    const queued = [...this.lanes.values()].flatMap((lane) => lane.takeAll());
-    for (const call of [...this.slots, ...queued]) call?.reject(error);
+  failAll(error: Unreachable): void {
+    for (const call of this.slots) call?.reject(error);
+    for (const lane of this.lanes.values()) for (const call of lane.takeAll()) call.reject(error.asUnsent());
     this.lanes.clear();
     this.slots = [];
     this.freeSlots = [];

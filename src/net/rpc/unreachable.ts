@@ -14,13 +14,21 @@ export type UnreachableReason = 'refused' | 'stopped' | 'unconnectable' | 'silen
 
 /** A call that this process gave up on. It never crosses the wire: a caller further back sees a plain EIO. */
 export class Unreachable extends FsError {
-  /** @param mismatch Set if the handshake failed; `detail` then gives the cause and the remedy. */
+  /**
+   * @param mismatch Set if the handshake failed; `detail` then gives the cause and the remedy.
+   * @param isUnsent The request never left this process, so its handler will not run.
+   */
   constructor(
     readonly peer: PeerId,
     detail: string,
     readonly reason: UnreachableReason = 'refused',
     readonly mismatch?: Mismatch,
+    readonly isUnsent = false,
   ) {
     super('EIO', detail);
+  }
+
+  asUnsent(): Unreachable {
+    return new Unreachable(this.peer, this.detail, this.reason, this.mismatch, true);
   }
 }

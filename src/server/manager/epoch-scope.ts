@@ -102,7 +102,7 @@ export class EpochScope {
     return this.send('ESTALE', peer, message, request, onProgress);
   }
 
-  /** Sends a change. @throws EINPROGRESS if the peer is out of reach, since the change may have been made. */
+  /** Sends a change. @throws EINPROGRESS if the peer is out of reach and may have made it, and ESTALE if it was not sent. */
   command<Request, Reply>(peer: PeerId, message: Message<Request, Reply>, request: Request, onProgress?: () => void) {
     return this.send('EINPROGRESS', peer, message, request, onProgress);
   }
@@ -124,7 +124,7 @@ export class EpochScope {
     } catch (error) {
       if (error instanceof Unreachable) membership.recover(this.epoch, peer).catch(() => undefined);
       else if (!hasCode(error, 'EINPROGRESS')) throw error;
-      throw new FsError(failure, (error as FsError).detail);
+      throw new FsError((error as Partial<Unreachable>).isUnsent ? 'ESTALE' : failure, (error as FsError).detail);
     }
   }
 }
