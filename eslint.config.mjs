@@ -29,6 +29,8 @@ export default defineConfig(
       'fedfs/no-dropped-steps': 'error',
       '@typescript-eslint/no-confusing-void-expression': ['error', { ignoreArrowShorthand: true }],
       '@typescript-eslint/restrict-template-expressions': ['error', { allowNumber: true }],
+      // Code that few runs need is loaded on first use, in a form that the bundler can follow.
+      '@typescript-eslint/no-require-imports': 'off',
       // State changes at any await, which the compiler's narrowing does not know.
       '@typescript-eslint/no-unnecessary-condition': 'off',
     },

@@ -1,10 +1,9 @@
-import { createRequire } from 'node:module';
 import type * as Filesize from 'filesize' with { 'resolution-mode': 'import' };
 
 /** `0 B`, `3.3 MiB`. */
 export function formatSize(bytes: number): string {
   // Most runs print no size, so a start does not load it. It has a CommonJS build, but types for its ES module alone.
-  const { filesize } = createRequire(__filename)('filesize') as typeof Filesize;
+  const { filesize } = require('filesize') as typeof Filesize;
   return filesize(Math.trunc(bytes), { standard: 'iec', round: bytes < 1024 ? 0 : 1, pad: true });
 }
 

@@ -1,5 +1,4 @@
 import assert from 'node:assert';
-import { createRequire } from 'node:module';
 import type { XXHashAPI } from 'xxhash-wasm' with { 'resolution-mode': 'import' };
 
 let hasher: XXHashAPI | undefined;
@@ -7,7 +6,7 @@ let hasher: XXHashAPI | undefined;
 /** Call once before any hash is taken. */
 export async function loadHashes(): Promise<void> {
   // The package has a CommonJS build, but types for its ES module alone.
-  hasher ??= await (createRequire(__filename)('xxhash-wasm') as () => Promise<XXHashAPI>)();
+  hasher ??= await (require('xxhash-wasm') as () => Promise<XXHashAPI>)();
 }
 
 export function hash32(text: string, seed = 0): number {

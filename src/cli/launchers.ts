@@ -1,14 +1,6 @@
-import { readFileSync } from 'node:fs';
-import { join } from 'node:path';
 import { LocalLauncher } from '../job/launch/local-launcher';
-import type { Installation } from '../job/launch/remote/agent-connection';
 
 export const launchers = { run: new LocalLauncher('inherit'), up: new LocalLauncher('ignore') };
-
-export function installation(): Installation {
-  const { version } = JSON.parse(readFileSync(join(__dirname, '../../package.json'), 'utf8')) as { version: string };
-  return { mainFile: join(__dirname, 'main.js'), version };
-}
 
 /** Guesses the count of nodes before anything is parsed or loaded. A wrong guess costs only time. */
 export function startNodesEarly(command: keyof typeof launchers, args: readonly string[]): LocalLauncher {

@@ -1,31 +1,25 @@
-import { createRequire } from 'node:module';
 import { Argument, Command, CommanderError, Option } from 'commander';
+import { installedVersion } from '../base/installation';
 import { PLACEMENTS, TRANSPORT_CHOICES } from '../config/config';
 import { LOG_LEVELS } from '../base/log';
 import { LAUNCHER_KINDS } from '../job/launch/protocol';
 import { EXIT, printError, reportFailure } from './exit';
 
-interface Commands {
-  completion: typeof import('./commands/completion');
-  copy: typeof import('./commands/copy');
-  doctor: typeof import('./commands/doctor');
-  files: typeof import('./commands/files');
-  history: typeof import('./commands/history');
-  launch: typeof import('./commands/launch');
-  ls: typeof import('./commands/ls');
-  members: typeof import('./commands/members');
-  mount: typeof import('./commands/mount');
-  node: typeof import('./commands/node');
-  reports: typeof import('./commands/reports');
-  reshape: typeof import('./commands/reshape');
-}
-
-const requireHere = createRequire(__filename);
-
 /** Only the command in use is loaded. `import()` would first have to start Node's other module loader. */
-function load<Name extends keyof Commands>(name: Name): Commands[Name] {
-  return requireHere(`./commands/${name}`) as Commands[Name];
-}
+const load = {
+  completion: () => require('./commands/completion') as typeof import('./commands/completion'),
+  copy: () => require('./commands/copy') as typeof import('./commands/copy'),
+  doctor: () => require('./commands/doctor') as typeof import('./commands/doctor'),
+  files: () => require('./commands/files') as typeof import('./commands/files'),
+  history: () => require('./commands/history') as typeof import('./commands/history'),
+  launch: () => require('./commands/launch') as typeof import('./commands/launch'),
+  ls: () => require('./commands/ls') as typeof import('./commands/ls'),
+  members: () => require('./commands/members') as typeof import('./commands/members'),
+  mount: () => require('./commands/mount') as typeof import('./commands/mount'),
+  node: () => require('./commands/node') as typeof import('./commands/node'),
+  reports: () => require('./commands/reports') as typeof import('./commands/reports'),
+  reshape: () => require('./commands/reshape') as typeof import('./commands/reshape'),
+};
 
 const COMMON_OPTIONS = {
   config: () => new Option('--config <file>', 'the configuration (default: $FEDFS_CONFIG)'),
@@ -54,7 +48,7 @@ let helpHint = 'fedfs --help';
 
 const root = new CommandWithExamples('fedfs')
   .description('One file tree from the directories already on your nodes, for the length of a job.')
-  .version((requireHere('../../package.json') as { version: string }).version)
+  .version(installedVersion())
   .enablePositionalOptions()
   .exitOverride()
   .configureOutput({ outputError: printUsageError })
@@ -68,7 +62,7 @@ const root = new CommandWithExamples('fedfs')
 for (const option of Object.values(COMMON_OPTIONS)) root.addOption(option().hideHelp());
 root
   .command('__complete [words...]', { hidden: true })
-  .action((words: string[]) => load('completion').complete(root, words));
+  .action((words: string[]) => load.completion().complete(root, words));
 
 /** @returns the exit status. It prints any failure itself. */
 export async function runProgram(args: readonly string[]): Promise<number> {
@@ -126,7 +120,7 @@ function withLaunchOptions(command: CommandWithExamples): CommandWithExamples {
 
 // Starting and stopping
 withLaunchOptions(
-  add('run <command...>', 'start a federation, run a command, and stop it', ['logLevel'], () => load('launch').run),
+  add('run <command...>', 'start a federation, run a command, and stop it', ['logLevel'], () => load.launch().run),
 )
   .usage('[options] -- <command...>')
   .passThroughOptions()
@@ -136,104 +130,104 @@ withLaunchOptions(
     'fedfs run --dir a=./a --dir b=./b -- fedfs get / merged',
   )
   .addHelpText('after', '\nExits as the command did, or with 125 if the federation itself failed.');
-withLaunchOptions(add('up', 'start a federation in the background', ['logLevel'], () => load('launch').up)).examples(
+withLaunchOptions(add('up', 'start a federation in the background', ['logLevel'], () => load.launch().up)).examples(
   'eval "$(fedfs up --dir /disk1/data --dir /disk2/data --mount /tmp/fed)"',
   `eval "$(fedfs up --hosts 'gpu[01-08]' --dir /local/scratch --mount /tmp/fed)"`,
 );
-add('down', 'stop a federation that "up" started', CONFIGURED, () => load('launch').down)
+add('down', 'stop a federation that "up" started', CONFIGURED, () => load.launch().down)
   .option('--stage-out <path:local>', 'copy a tree out first; repeatable', collect)
   .examples('fedfs down', 'fedfs down --stage-out /results:./results');
-add('node', 'run one node in the foreground', CONFIGURED, () => load('node').node)
+add('node', 'run one node in the foreground', CONFIGURED, () => load.node().node)
   .requiredOption('--name <name>', "which of the configuration's nodes this is")
   .examples('fedfs node --config cluster.yaml --name a');
-add('mount <path>', 'mount the tree as a client, in the foreground', CLIENT, () => load('mount').mount).examples(
+add('mount <path>', 'mount the tree as a client, in the foreground', CLIENT, () => load.mount().mount).examples(
   'fedfs mount /tmp/fed &',
 );
 
 // Members
-add('join', 'add a node on this machine, in the background', CONFIGURED, () => load('members').joinFederation)
+add('join', 'add a node on this machine, in the background', CONFIGURED, () => load.members().joinFederation)
   .requiredOption('--dir <[name=]path>', "its directory; a lost node's starts that node again")
   .option('--address <host:port>', 'where it listens (default: a free port on the network of the others)')
   .option('--mount <path>', 'mount the tree here')
   .examples('fedfs join --dir /disk3/data', 'fedfs join --dir gpu09=/local --mount /tmp/fed');
-add('leave <node>', 'remove a node, and stop it', CLIENT, () => load('members').leave)
+add('leave <node>', 'remove a node, and stop it', CLIENT, () => load.members().leave)
   .option('--drain', 'first copy the files that are only there to the others')
   .examples('fedfs leave --drain n3');
-add('evict <node>', 'give up a lost node', CLIENT, () => load('members').evict)
+add('evict <node>', 'give up a lost node', CLIENT, () => load.members().evict)
   .option('--force', 'even without a majority, on your word that it is dead')
   .examples('fedfs evict n3', 'fedfs evict --force n2');
 
 // Files
-add('ls [path...]', 'list directories', REPORT, () => load('ls').ls)
+add('ls [path...]', 'list directories', REPORT, () => load.ls().ls)
   .option('-l, --long', 'with mode, owner, size and time')
   .option('-R, --recursive', 'with subdirectories')
   .option('-a, --all', 'with names that start with a dot, as always')
   .examples('fedfs ls -lR /results');
-add('stat <path...>', "show a file's attributes", REPORT, () => load('files').stat)
+add('stat <path...>', "show a file's attributes", REPORT, () => load.files().stat)
   .option('-L, --dereference', 'follow a symbolic link')
   .examples('fedfs stat --json /results/rank-0.json');
-add('cat <path...>', 'print files', CLIENT, () => load('files').cat)
+add('cat <path...>', 'print files', CLIENT, () => load.files().cat)
   .option('--version <version>', 'print this version from its history')
   .examples('fedfs cat /logs/rank-0.log | tail');
-add('mkdir <path...>', 'make directories', CLIENT, () => load('files').makeDirectories)
+add('mkdir <path...>', 'make directories', CLIENT, () => load.files().makeDirectories)
   .option('-p, --parents', 'make parents too, and accept one that exists')
   .examples('fedfs mkdir -p /results/run-7');
-add('rm <path...>', 'remove files', CLIENT, () => load('files').rm)
+add('rm <path...>', 'remove files', CLIENT, () => load.files().rm)
   .option('-r, --recursive', 'remove directories and all they hold')
   .option('-f, --force', 'accept a path that does not exist')
   .examples('fedfs rm -r /scratch');
-add('mv <source> <target...>', 'rename a file, or move files into a directory', CLIENT, () => load('files').mv)
+add('mv <source> <target...>', 'rename a file, or move files into a directory', CLIENT, () => load.files().mv)
   .usage('[options] <source...> <target>')
   .examples('fedfs mv /model.tmp /model', 'fedfs mv /a.log /b.log /logs');
-add('put <local> <path>', 'copy a file or tree in, as cp -a does', CLIENT, () => load('copy').put)
+add('put <local> <path>', 'copy a file or tree in, as cp -a does', CLIENT, () => load.copy().put)
   .option('--spread', 'deal the files over all nodes')
   .examples('fedfs put --spread ./dataset /dataset', 'fedfs put --node b input.csv /');
-add('get <path> <local>', 'copy a file or tree out, as cp -a does', CLIENT, () => load('copy').get)
+add('get <path> <local>', 'copy a file or tree out, as cp -a does', CLIENT, () => load.copy().get)
   .option('--at <time>', 'as it was then, by its history: such as "2026-01-31 14:05" or "2h ago"')
   .examples('fedfs get /results ./results', 'fedfs get --at "2h ago" /results ./earlier');
 
 // Copies
-add('migrate <path> <node>', 'move a file or tree to a node', CLIENT, () => load('reshape').migrate).examples(
+add('migrate <path> <node>', 'move a file or tree to a node', CLIENT, () => load.reshape().migrate).examples(
   'fedfs migrate /dataset/shard-3 gpu03',
 );
 add(
   'replicate <path> <count>',
   'set how many copies a file or tree has',
   CLIENT,
-  () => load('reshape').replicate,
+  () => load.reshape().replicate,
 ).examples('fedfs replicate /checkpoints 2', 'fedfs replicate /dataset all');
 
 // History
-add('history <path>', "list a file's versions, oldest first", REPORT, () => load('history').history).examples(
+add('history <path>', "list a file's versions, oldest first", REPORT, () => load.history().history).examples(
   'fedfs history /checkpoints/model.pt',
 );
-add('restore <path> <version>', 'bring a version back, as a new version', CLIENT, () => load('history').restore)
+add('restore <path> <version>', 'bring a version back, as a new version', CLIENT, () => load.history().restore)
   .option('--to <path>', 'put it at this path of the federation instead')
   .examples('fedfs restore /checkpoints/model.pt 3fa9', 'fedfs restore /notes 3fa9 --to /notes.old');
-add('resolve <path>', 'end a conflict', CLIENT, () => load('history').resolve)
+add('resolve <path>', 'end a conflict', CLIENT, () => load.history().resolve)
   .addOption(new Option('--keep <version>', "keep this version, or this node's file").conflicts('with'))
   .option('--with <file>', 'take the contents of this local file')
   .examples('fedfs resolve /notes --keep 3fa9', 'fedfs resolve /notes --with merged.txt');
 
 // Reports
-add('where <path>', 'show which nodes hold a path', REPORT, () => load('reports').where).examples(
+add('where <path>', 'show which nodes hold a path', REPORT, () => load.reports().where).examples(
   'fedfs where --json /results/rank-0.json',
 );
-add('conflicts', 'list the paths that differ between nodes', REPORT, () => load('reports').conflicts).examples(
+add('conflicts', 'list the paths that differ between nodes', REPORT, () => load.reports().conflicts).examples(
   'fedfs conflicts',
 );
-add('status', 'show the nodes and their disks', REPORT, () => load('reports').status)
+add('status', 'show the nodes and their disks', REPORT, () => load.reports().status)
   .option('--watch', 'keep reporting until interrupted')
   .examples('fedfs status --watch');
-add('stats', "show the nodes' counters", REPORT, () => load('reports').stats)
+add('stats', "show the nodes' counters", REPORT, () => load.reports().stats)
   .addOption(new Option('--prometheus', "print Prometheus's text format").conflicts('json'))
   .examples('fedfs stats --prometheus > fedfs.prom');
 
 // Setting up
-add('doctor', 'show what this machine offers, and how to get the rest', ['json'], () => load('doctor').doctor).examples(
+add('doctor', 'show what this machine offers, and how to get the rest', ['json'], () => load.doctor().doctor).examples(
   'fedfs doctor',
   'srun --ntasks-per-node 1 --label fedfs doctor',
 );
-add('completion', 'print a script that completes commands, options and paths', [], () => load('completion').completion)
+add('completion', 'print a script that completes commands, options and paths', [], () => load.completion().completion)
   .addArgument(new Argument('<shell>').choices(['bash', 'zsh', 'fish']))
   .examples('source <(fedfs completion bash)', 'fedfs completion fish | source');

@@ -1,4 +1,3 @@
-import { createRequire } from 'node:module';
 import type { NodeStats, Stats } from '../federal/reports';
 
 const LABELS = ['federation', 'node', 'source'];
@@ -27,7 +26,7 @@ const METRICS: readonly (readonly [key: Exclude<keyof NodeStats, 'lookups'>, nam
 /** Prometheus's text exposition format. */
 export async function prometheusLines(federation: string, { nodes, lost }: Stats): Promise<string[]> {
   // It takes longer to load than the other reports take to run.
-  const { Counter, Gauge, Registry } = createRequire(__filename)('prom-client') as typeof import('prom-client');
+  const { Counter, Gauge, Registry } = require('prom-client') as typeof import('prom-client');
   const registry = new Registry();
   const metric = (name: string, help: string) => {
     const options = { name: `fedfs_${name}`, help, labelNames: LABELS, registers: [registry] };

@@ -1,4 +1,3 @@
-import { createRequire } from 'node:module';
 import { dirname, resolve } from 'node:path';
 import { fileURLToPath } from 'node:url';
 import type { Config } from './config';
@@ -15,7 +14,7 @@ export const CONFIG_KEYS = ['nodes', 'secretFile', ...SETTING_KEYS] as const;
 function parseFile(path: string): ParsedDocument {
   const text = readTextFile(path);
   // The YAML library takes longer to load than all the rest of a node, so plain JSON needs it only for an error's line.
-  const asYaml = () => (createRequire(__filename)('./yaml') as typeof import('./yaml')).parseYaml(path, text);
+  const asYaml = () => (require('./yaml') as typeof import('./yaml')).parseYaml(path, text);
   const data = plainJson(text);
   return data === undefined ? asYaml() : { data, lineOf: (keys) => asYaml().lineOf(keys) };
 }

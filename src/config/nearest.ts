@@ -1,9 +1,7 @@
-import { createRequire } from 'node:module';
-
 /** The one of `known` that `word` was most likely meant to be. One that starts the other, as in `directory`, is close. */
 export function nearest(word: string, known: readonly string[]): string {
   // Only a mistake needs it, so a start does not load it.
-  const { distance } = createRequire(__filename)('fastest-levenshtein') as typeof import('fastest-levenshtein');
+  const { distance } = require('fastest-levenshtein') as typeof import('fastest-levenshtein');
   const typed = word.slice(0, 64).toLowerCase();
   const distances = known.map((candidate) => {
     const wanted = candidate.toLowerCase();

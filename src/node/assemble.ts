@@ -1,4 +1,3 @@
-import { createRequire } from 'node:module';
 import { ConfigError, FsError } from '../base/errors';
 import { isInHistory } from '../base/files/history-paths';
 import type { Path } from '../base/path';
@@ -23,9 +22,8 @@ import { FrontEnds } from './front-ends';
 import type { Service } from './service';
 
 // A policy's code is loaded only where it is used. Not with `import()`, whose real I/O would disturb simulated time.
-const requireHere = createRequire(__filename);
-const historyModule = () => requireHere('../policies/history/history') as typeof import('../policies/history/history');
-const branchingModule = () => requireHere('./branching') as typeof import('./branching');
+const historyModule = () => require('../policies/history/history') as typeof import('../policies/history/history');
+const branchingModule = () => require('./branching') as typeof import('./branching');
 
 interface NodeEnvironment extends VoterEnvironment, BranchingEnvironment {
   /** Among `config.nodes`. */

@@ -1,4 +1,3 @@
-import { createRequire } from 'node:module';
 import { orElse } from '../base/awaitable';
 import { asNoAnswer } from '../base/errors';
 import { HISTORY } from '../base/files/history-paths';
@@ -15,7 +14,7 @@ const MAX_NAMES = 16;
 
 /** Loaded only for a store that a partition has left changes in. */
 const straysModule = () =>
-  createRequire(__filename)('../policies/branch/side/overlay') as typeof import('../policies/branch/side/overlay');
+  require('../policies/branch/side/overlay') as typeof import('../policies/branch/side/overlay');
 
 /** The tree never shows the reserved folders, so a user who has files under their names must hear of it. */
 export async function warnOfHiddenFiles(config: Config, store: Store, log: Log): Promise<void> {

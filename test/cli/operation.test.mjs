@@ -11,8 +11,8 @@ const PROJECT = fileURLToPath(new URL('../..', import.meta.url));
 function makeNextRelease(folder) {
   const links = ['node_modules', 'package.json', 'build'].map((name) => [name, { link: `${PROJECT}/${name}` }]);
   writeTree(folder, Object.fromEntries(links));
-  fs.cpSync(`${PROJECT}/dist`, `${folder}/dist`, { recursive: true });
-  const file = `${folder}/dist/net/rpc/handshake.js`;
+  fs.cpSync(`${PROJECT}/dist`, `${folder}/dist`, { recursive: true, filter: (file) => !file.endsWith('.cache') });
+  const file = `${folder}/dist/bundle/fedfs.js`;
   const next = `PROTOCOL_VERSION = ${PROTOCOL_VERSION + 1};`;
   fs.writeFileSync(file, fs.readFileSync(file, 'utf8').replace(`PROTOCOL_VERSION = ${PROTOCOL_VERSION};`, next));
   return `${folder}/dist/cli/main.js`;

@@ -1,6 +1,6 @@
-import { createRequire } from 'node:module';
 import { join } from 'node:path';
 import { codeOf, messageOf, SetupError } from '../errors';
+import { packageFile } from '../installation';
 
 const NEEDS = {
   sys: 'make, python3 and a C++ compiler',
@@ -13,9 +13,9 @@ const NEEDS = {
  * @throws SetupError if it was not built or does not load.
  */
 export function loadAddon(name: keyof typeof NEEDS): unknown {
-  const folder = process.env.FEDFS_ADDON_DIR ?? join(__dirname, '../../../build/Release');
+  const folder = process.env.FEDFS_ADDON_DIR ?? packageFile('build/Release');
   try {
-    return createRequire(__filename)(join(folder, `${name}.node`));
+    return require(join(folder, `${name}.node`));
   } catch (error) {
     const isMissing = (error as { code?: string }).code === 'MODULE_NOT_FOUND' || codeOf(error) === 'ENOENT';
     const cause = isMissing ? 'is not built' : `does not load (${messageOf(error)})`;

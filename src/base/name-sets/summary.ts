@@ -1,5 +1,4 @@
 import type BloomFilter from 'bloom-filters/dist/bloom/bloom-filter';
-import { createRequire } from 'node:module';
 import { hash32 } from '../hash';
 import type { Name } from '../path';
 
@@ -11,7 +10,7 @@ const MAX_BYTES = 1 << 20;
 
 function newFilter(bytes: number): BloomFilter {
   // Loaded on first use, and this class alone: the whole package takes 120 ms.
-  const loaded = createRequire(__filename)('bloom-filters/dist/bloom/bloom-filter') as { default: typeof BloomFilter };
+  const loaded = require('bloom-filters/dist/bloom/bloom-filter') as { default: typeof BloomFilter };
   const filter = new loaded.default(bytes * 8, HASHES);
   // The package hashes in JavaScript, at 65 µs a key.
   filter._hashing.getIndexes = (key, size, count) => {

@@ -1,9 +1,8 @@
 import { readFileSync } from 'node:fs';
-import { createRequire } from 'node:module';
-import { join } from 'node:path';
 import type { Command, Option } from 'commander';
 import { fromEscapedText, toEscapedText } from '../../base/path';
 import { printable } from '../../base/host/terminal';
+import { packageFile } from '../../base/installation';
 import type { CommonOptions } from '../arguments';
 import { printLines, writeOutput } from '../output';
 
@@ -17,7 +16,7 @@ const MAX_CANDIDATES = 10_000;
 type Candidates = readonly string[] | 'files';
 
 export async function completion(shell: string): Promise<void> {
-  await writeOutput(readFileSync(join(__dirname, `../../../completions/fedfs.${shell}`)));
+  await writeOutput(readFileSync(packageFile(`completions/fedfs.${shell}`)));
 }
 
 /**
@@ -107,7 +106,7 @@ function stagedPaths(words: readonly string[]): string[] {
 
 /** Loaded late, since most completions need no federation. */
 function sessions(): typeof import('../session') {
-  return createRequire(__filename)('../session') as typeof import('../session');
+  return require('../session') as typeof import('../session');
 }
 
 async function nodeNames(options: CommonOptions): Promise<string[]> {

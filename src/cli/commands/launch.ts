@@ -9,14 +9,14 @@ import { type LaunchFlags, type LaunchPlan, planOf } from '../../job/launch/plan
 import { isChildOfMortalBatchScript, watchTimeLimit } from '../../job/launch/remote/time-limit';
 import { parseTransfer } from '../../job/staging/transfer';
 import { catchInterruption, EXIT, printError } from '../exit';
-import { installation, launchers } from '../launchers';
+import { launchers } from '../launchers';
 import { type CommonOptions, configFileOf } from '../arguments';
 import { stderrLog } from '../output';
 
 type Options = CommonOptions & LaunchFlags & { readonly stopBefore?: string };
 
 function launchOptionsOf({ logLevel = 'info' }: CommonOptions, command: keyof typeof launchers): LaunchOptions {
-  return { local: launchers[command], installation: installation(), log: stderrLog(logLevel), logLevel };
+  return { local: launchers[command], log: stderrLog(logLevel), logLevel };
 }
 
 /** Only Ctrl-C cuts a stage-out short. SIGTERM says that time is running out, which is a reason to go on. */

@@ -5,6 +5,7 @@ import { sleep, systemClock } from '../../base/clock';
 import { MAX_IO_BYTES } from '../../base/files/attributes';
 import { mountOn, mountTable } from '../../base/host/mount-table';
 import { nameThisProcess } from '../../base/host/processes';
+import { internalArguments } from '../../base/installation';
 import { fuseAddon } from './addon';
 import { decodeHeader } from './requests';
 import { probeNodes, standbyAddress, type StandbyInstructions } from './standby';
@@ -18,7 +19,7 @@ const AFTER_SIGTERM_MS = 5000;
 
 const { EAGAIN, EINTR, ENOTCONN } = constants.errno;
 const addon = fuseAddon();
-const [, , instructionsText = '', earlierSignal] = process.argv;
+const [instructionsText = '', earlierSignal] = internalArguments();
 const instructions = JSON.parse(instructionsText) as StandbyInstructions;
 
 function refuseRequests(): void {

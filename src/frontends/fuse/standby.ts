@@ -4,11 +4,11 @@
 import { type ChildProcess, spawn } from 'node:child_process';
 import { once } from 'node:events';
 import { connect, Socket } from 'node:net';
-import { join } from 'node:path';
 import { text } from 'node:stream/consumers';
 import { sleep, succeedsWithin, systemClock } from '../../base/clock';
 import { codeOf, messageOf } from '../../base/errors';
 import type { Address } from '../../base/host/address';
+import { internalProgram } from '../../base/installation';
 import { fuseAddon } from './addon';
 
 /** The instructions must fit into one argument of a program. */
@@ -60,7 +60,7 @@ export class Standby {
   private isActive = false;
 
   constructor(connection: number, warn: (message: string) => void) {
-    const command = [process.execPath, join(__dirname, 'standby-main.js')];
+    const command = [process.execPath, ...internalProgram('standby')];
     this.child = spawn('/bin/sh', ['-c', SHELL, 'fedfs-standby', ...command], {
       cwd: '/',
       env: { ...process.env, NODE_OPTIONS: undefined, NODE_EXTRA_CA_CERTS: undefined },

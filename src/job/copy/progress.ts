@@ -1,4 +1,3 @@
-import { createRequire } from 'node:module';
 import type { MultiBar } from 'cli-progress';
 import { type Metadata, typeOf } from '../../base/files/attributes';
 import { Pacer, systemClock } from '../../base/clock';
@@ -113,7 +112,7 @@ export class CopyProgress {
 
   private startBar(): void {
     // Jobs mostly have no terminal, and then need not load it.
-    const { Format, MultiBar } = createRequire(__filename)('cli-progress') as typeof import('cli-progress');
+    const { Format, MultiBar } = require('cli-progress') as typeof import('cli-progress');
     // A SingleBar ends by moving the cursor back to where it began, over the messages that were printed since.
     this.bar = new MultiBar({
       ...BAR_OPTIONS,

@@ -1,7 +1,7 @@
 import { type ChildProcessByStdio, spawn } from 'node:child_process';
 import { once } from 'node:events';
-import { join } from 'node:path';
 import type { Readable, Writable } from 'node:stream';
+import { internalProgram } from '../../base/installation';
 import { attachToNode } from './control';
 import { receive, send, type LaunchMode, type NodeChannel, type NodeReport, type NodeSpec } from './protocol';
 import { describeExit } from './signals';
@@ -42,7 +42,7 @@ export class LocalLauncher {
   }
 
   private spawn(): NodeProcess {
-    return spawn(process.execPath, [join(__dirname, 'node-main.js')], {
+    return spawn(process.execPath, internalProgram('launched-node'), {
       stdio: ['pipe', 'pipe', this.stderr],
       // In a session of its own, the terminal's Ctrl-C does not reach it.
       detached: true,

@@ -10,7 +10,7 @@ import type { Transfer } from '../staging/transfer';
 import { LaunchedNode } from './launched-node';
 import { clearMountsOf } from './mounts';
 import type { LocalLauncher } from './local-launcher';
-import { type AgentConnection, connectToHosts, type Installation } from './remote/agent-connection';
+import { type AgentConnection, connectToHosts } from './remote/agent-connection';
 
 const FLUSH_LIMIT_MS = 60_000;
 const LEAST_PATIENCE_MS = 10_000;
@@ -24,7 +24,6 @@ const FLUSH = { type: 'flush' } as const;
 
 export interface LaunchOptions {
   readonly local: LocalLauncher;
-  readonly installation: Installation;
   readonly log: Log;
   /** For the nodes that it starts. */
   readonly logLevel: LogLevel;
@@ -50,7 +49,7 @@ export class NodeGroup {
     const log: Log = (level, message) => {
       if (!this.isEnding || level === 'error' || level === 'debug') options.log(level, message);
     };
-    this.connections = connectToHosts(route, specs, options.installation, log);
+    this.connections = connectToHosts(route, specs, log);
     const byHost = new Map(this.connections.flatMap((each) => each.shell.hosts.map((host) => [host, each] as const)));
     const all = specs.map((spec) => {
       const launcher = byHost.get(spec.host ?? '') ?? options.local;

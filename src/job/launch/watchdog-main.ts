@@ -2,6 +2,7 @@
 import { Socket } from 'node:net';
 import { sleep, systemClock } from '../../base/clock';
 import { isRunning, nameThisProcess, type ProcessId, processesWith } from '../../base/host/processes';
+import { internalArguments } from '../../base/installation';
 
 const FIRST_PIPE = 3;
 const POLL_MS = 100;
@@ -16,7 +17,7 @@ for (const signal of ['SIGTERM', 'SIGINT', 'SIGHUP', 'SIGQUIT', 'SIGUSR1', 'SIGU
   process.on(signal, () => undefined);
 nameThisProcess('fedfs watchdog');
 
-const [, , pipeCount, configFile = '', command = ''] = process.argv;
+const [pipeCount, configFile = '', command = ''] = internalArguments();
 // A node would block on a full pipe.
 for (let fd = FIRST_PIPE; fd < FIRST_PIPE + Number(pipeCount); fd++)
   new Socket({ fd, readable: true, writable: false }).on('error', () => undefined).resume();

@@ -1,8 +1,8 @@
 // Nodes stop and unmount at the end of their input, which comes when `fedfs run` is killed. A command that outlived them
 // would write into the bare directory at the mount point. So another process holds their pipes open until it has ended.
 import { type ChildProcess, spawn } from 'node:child_process';
-import { join } from 'node:path';
 import { identify } from '../../base/host/processes';
+import { internalProgram } from '../../base/installation';
 import type { Log } from '../../base/log';
 
 /** Until it is needed the watchdog is only a shell. A line of input names the command, and an empty one dismisses it. */
@@ -17,7 +17,7 @@ export class Watchdog {
   /** @param children The nodes, or the programs that carry their streams from other hosts. */
   constructor(children: readonly ChildProcess[], configFile: string, log: Log) {
     const pipes = children.flatMap(({ stdio }) => stdio.flatMap((pipe) => (pipe && !pipe.destroyed ? pipe : [])));
-    const program = [process.execPath, join(__dirname, 'watchdog-main.js'), String(pipes.length), configFile];
+    const program = [process.execPath, ...internalProgram('watchdog'), String(pipes.length), configFile];
     this.child = spawn('/bin/sh', ['-c', SHELL, 'fedfs-watchdog', ...program], {
       cwd: '/',
       env: {},

@@ -1,8 +1,8 @@
-import { type ChildProcess, fork } from 'node:child_process';
-import { join } from 'node:path';
+import { type ChildProcess, spawn } from 'node:child_process';
 import type { Config } from '../../config/config';
 import { succeedsWithin, systemClock } from '../../base/clock';
 import { messageOf } from '../../base/errors';
+import { internalProgram } from '../../base/installation';
 import type { Addressed, HelperStart, HelperReply, HelperRequest } from './protocol';
 
 /**
@@ -34,10 +34,9 @@ export class StagingHelper {
     const reply = (message: HelperReply) => this.send({ ...message, transferId });
     let child: ChildProcess;
     try {
-      child = fork(join(__dirname, 'helper-main.js'), {
+      child = spawn(process.execPath, internalProgram('staging-helper'), {
         stdio: ['ignore', 'ignore', 'inherit', 'ipc'],
         serialization: 'advanced',
-        execArgv: [],
         cwd: '/',
         // Most of its threads wait in fsync(2).
         env: { ...process.env, UV_THREADPOOL_SIZE: '16' },

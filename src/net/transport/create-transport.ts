@@ -1,5 +1,4 @@
 import { existsSync, readdirSync } from 'node:fs';
-import { createRequire } from 'node:module';
 import type { TransportChoice } from '../../config/config';
 import { SetupError } from '../../base/errors';
 import type { Log } from '../../base/log';
@@ -24,10 +23,9 @@ export function createTransport(
     );
   }
   // Most machines have no device, and need not load any of this.
-  const load = createRequire(__filename);
-  const { RdmaTransport } = load('./rdma/rdma-transport') as typeof import('./rdma/rdma-transport');
+  const { RdmaTransport } = require('./rdma/rdma-transport') as typeof import('./rdma/rdma-transport');
   if (choice === 'rdma') return new RdmaTransport(log, secret);
-  const { AutoTransport } = load('./auto-transport') as typeof import('./auto-transport');
+  const { AutoTransport } = require('./auto-transport') as typeof import('./auto-transport');
   try {
     return new AutoTransport(new RdmaTransport(log, secret), new TcpTransport(log), log);
   } catch (error) {

@@ -1,5 +1,4 @@
 import assert from 'node:assert';
-import { createRequire } from 'node:module';
 import type { OnReadOpts, Socket } from 'node:net';
 import { codeOf, FsError } from '../../base/errors';
 import { allocate, BaseConnection } from './base-connection';
@@ -54,7 +53,7 @@ export class TcpConnection extends BaseConnection {
     if (this.state !== 'open') return;
     assert(this.stream === this.socket && !this.outbox.first, 'a connection is encrypted once, between two messages');
     // Most federations do without, and need not load OpenSSL's half of Node.
-    const { isTlsError, secure } = createRequire(__filename)('./tls') as typeof import('./tls');
+    const { isTlsError, secure } = require('./tls') as typeof import('./tls');
     this.isSecuring = true;
     this.stream = secure(this.socket, role, key, () => {
       this.isSecuring = false;

@@ -2,10 +2,10 @@
 // each is a detached process (joined-main.ts) that notes itself in a folder on its host (registry.ts).
 import { spawn } from 'node:child_process';
 import { closeSync, openSync } from 'node:fs';
-import { join } from 'node:path';
 import { sleep, systemClock } from '../../base/clock';
 import { SetupError } from '../../base/errors';
 import { isRunning, type ProcessId, signalProcess } from '../../base/host/processes';
+import { internalProgram } from '../../base/installation';
 import type { LogLevel } from '../../base/log';
 import type { Config, NodeConfig } from '../../config/config';
 import type { Service } from '../service';
@@ -39,7 +39,7 @@ export async function startJoinedNode(order: JoinOrder): Promise<string> {
   const here = new JoinedNodeRegistry(order.config);
   const logFile = here.makeLog(name);
   const logFd = openSync(logFile, 'a');
-  const child = spawn(process.execPath, [join(__dirname, 'joined-main.js')], {
+  const child = spawn(process.execPath, internalProgram('joined-node'), {
     stdio: ['ignore', 'ignore', logFd, 'ipc'],
     serialization: 'advanced',
     detached: true,

@@ -1,9 +1,9 @@
 // This folder runs the library's node or client on a worker thread, so that it answers its peers while the program's
 // own event loop is busy. This file is the program's end, and worker.ts the other.
 import { writeSync } from 'node:fs';
-import { join } from 'node:path';
 import { MessageChannel, Worker } from 'node:worker_threads';
 import { FsError, messageOf } from '../../base/errors';
+import { internalProgram } from '../../base/installation';
 import { asBuffer, closedError } from '../../frontends/library/backend';
 import type { Operations } from '../../frontends/library/operations';
 import type { Endpoint, EndpointRole } from '../endpoint';
@@ -61,11 +61,12 @@ class Thread {
 
   constructor(private readonly role: EndpointRole) {
     const { port1: near, port2: far } = new MessageChannel();
+    const [file, ...argv] = internalProgram('library-thread');
     // The program's own flags, such as --input-type or --inspect-brk, are not meant for this thread.
-    const options = { execArgv: [], name: 'fedfs', workerData: far, transferList: [far] };
+    const options = { argv, execArgv: [], name: 'fedfs', workerData: far, transferList: [far] };
     tellThreadsOfHeapChoice();
     collectSmallHeapWhenIdle();
-    this.worker = new Worker(join(__dirname, 'worker.js'), options);
+    this.worker = new Worker(file, options);
     const isWaiting = () => this.calls.size === 1;
     this.channel = new ThreadChannel(near, (replies) => this.receive(replies), isWaiting);
     this.worker.on('error', (error) => this.die(messageOf(error)));

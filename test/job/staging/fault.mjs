@@ -4,7 +4,7 @@ import fs from 'node:fs';
 import { ContentsCopier } from '#dist/job/copy/contents.js';
 import { eventually } from '../../support/cluster.mjs';
 
-const isHelper = process.argv[1].endsWith('helper-main.js');
+const isHelper = process.argv[2] === 'internal:staging-helper';
 const FAULTS = {
   'kill all': () => process.kill(0, 'SIGKILL'),
   'kill helper': () => isHelper && process.kill(process.pid, 'SIGKILL'),

@@ -5,6 +5,7 @@ import { type ChildProcessWithoutNullStreams, spawn } from 'node:child_process';
 import { once } from 'node:events';
 import { succeedsWithin, systemClock } from '../../../base/clock';
 import { describeError } from '../../../base/errors';
+import { installedVersion, MAIN_FILE } from '../../../base/installation';
 import type { Log } from '../../../base/log';
 import { identify, type ProcessId } from '../../../base/host/processes';
 import { type RemoteShell, NOT_INSTALLED, agentWords, sshShell } from './remote-shell';
@@ -22,24 +23,13 @@ const EXIT_LIMIT_AFTER_SILENCE_MS = 2000;
 const KEPT_STDERR_LINES = 3;
 const INSTALL_REMEDY = 'install FedFS and Node there, at the same paths as here or on PATH';
 
-/** This copy of FedFS, which the hosts must match. */
-export interface Installation {
-  readonly mainFile: string;
-  readonly version: string;
-}
-
 /** Starts an agent on each host that has a node: by one srun for all, or by an ssh for each. */
-export function connectToHosts(
-  route: LaunchRoute,
-  specs: readonly NodeSpec[],
-  { mainFile, version }: Installation,
-  log: Log,
-): AgentConnection[] {
+export function connectToHosts(route: LaunchRoute, specs: readonly NodeSpec[], log: Log): AgentConnection[] {
   const hosts = [...new Set(specs.flatMap(({ host }) => host ?? []))];
-  const agent = agentWords(mainFile);
+  const agent = agentWords(MAIN_FILE);
   const shells =
     route.kind === 'slurm' ? [srunShell(route.jobId, hosts, agent)] : hosts.map((host) => sshShell(host, agent));
-  return shells.map((shell) => new AgentConnection(shell, version, log));
+  return shells.map((shell) => new AgentConnection(shell, installedVersion(), log));
 }
 
 /** One running ssh or srun, and the channels to the nodes that go through it. */

@@ -1,0 +1,55 @@
+import assert from 'node:assert/strict';
+import { execFileSync } from 'node:child_process';
+import fs from 'node:fs';
+import path from 'node:path';
+import { fileURLToPath } from 'node:url';
+import { FEDFS, makeScratch, removeScratch } from '../support/cluster.mjs';
+
+const PROJECT = fileURLToPath(new URL('../..', import.meta.url));
+const node = (...args) =>
+  execFileSync(process.execPath, args, { encoding: 'utf8', env: { ...process.env, NODE_OPTIONS: undefined } });
+
+describe('the bundle', () => {
+  /** The files of `dist` and of packages that are loaded for a command, after the script `before`. */
+  function filesLoaded(before = '') {
+    const script = `${before};
+      process.argv = ['node', 'fedfs', 'run', '--dir', '/no/such/store', '--', 'true'];
+      process.stderr.write = () => true;
+      process.on('exit', () => (process.exitCode = 0, console.log(JSON.stringify(Object.keys(require.cache)))));
+      require(${JSON.stringify(FEDFS)})`;
+    return JSON.parse(node('-e', script)).map((file) => path.relative(PROJECT, file));
+  }
+
+  it('is all the code that a command loads', () => {
+    assert.deepEqual(filesLoaded(), ['dist/cli/main.js', 'dist/cli/bundle.js']);
+  });
+
+  it('gives way to the modules once one of them is loaded', () => {
+    const loaded = filesLoaded(`require(${JSON.stringify(`${PROJECT}/dist/base/log.js`)})`);
+    assert.ok(loaded.includes('dist/cli/commands/launch.js') && !loaded.includes('dist/cli/bundle.js'));
+  });
+
+  it('runs from its code cache, and also without one or with one that is cut short', () => {
+    const folder = makeScratch();
+    try {
+      for (const file of ['package.json', 'dist/cli/main.js', 'dist/cli/bundle.js', 'dist/bundle/fedfs.js'])
+        fs.cpSync(`${PROJECT}/${file}`, `${folder}/${file}`);
+      const call = (code) => node('-p', `require(${JSON.stringify(`${folder}/dist/cli/bundle.js`)}).${code}`).trim();
+      const outcome = () => [call('compileBundle().cachedDataRejected'), node(`${folder}/dist/cli/main.js`, '-V')];
+      const version = node(FEDFS, '-V');
+      assert.deepEqual(outcome(), ['undefined', version]);
+      call('writeCodeCache()');
+      assert.deepEqual(outcome(), ['false', version]);
+      fs.truncateSync(
+        fs
+          .readdirSync(`${folder}/dist/bundle`)
+          .map((name) => `${folder}/dist/bundle/${name}`)
+          .find((file) => file.endsWith('.cache')),
+        1 << 20,
+      );
+      assert.deepEqual(outcome(), ['true', version]);
+    } finally {
+      removeScratch(folder);
+    }
+  });
+});
