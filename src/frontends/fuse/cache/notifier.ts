@@ -24,6 +24,11 @@ export class Notifier {
   send(code: number, body: Buffer): Promise<void> {
     if (!this.socket.writable) return Promise.resolve();
     this.socket.write(encodeNotification(code, body));
+    // The rest of this turn's leave together: a recall may bring thousands, each of which would wake the thread.
+    if (this.socket.writableCorked === 0) {
+      this.socket.cork();
+      process.nextTick(() => this.socket.uncork());
+    }
     return new Promise((resolve) => this.waiting.push(resolve));
   }
 

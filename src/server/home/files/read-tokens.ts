@@ -11,10 +11,13 @@ import { NO_TOKEN, toHomeFiles } from '../../../net/rpc/messages/home-files';
 import type { PeerId } from '../../../net/rpc/rpc';
 import type { LocalStat } from '../../../store/store';
 import type { StoreMonitor } from '../watch/monitor';
+import { RecallRuns } from './recall-runs';
 import { RecentReaders } from './recent-readers';
 
 /** About 55 MiB. */
 const MAX_TOKENS = 2_000_000;
+/** How many tokens a recall within a run takes along, and how far from its own slot it looks for them. */
+const AHEAD = { tokens: 32, slots: 1024 };
 const { at: AT, bytes: RECORD_BYTES } = layoutOf({ tokenId: 8, holder: 4 });
 
 type Recalls = Map<PeerId, number[]>;
@@ -30,6 +33,7 @@ export class ReadTokens {
   private readonly counts = new Map<PeerId, number>();
   /** The files that are not watched, each with the id up to which its tokens are soon to be recalled. */
   private unwatched = new Map<number, number>();
+  private readonly runs: RecallRuns;
   private timer: Timer | undefined;
   private readonly concurrentRecalls: Batcher<PeerId, number, true>;
   /** From a random start, so that a token from before a restart is never taken for a later one. */
@@ -46,6 +50,7 @@ export class ReadTokens {
   ) {
     const { clock, leases, random, rpc } = context;
     this.recentReaders = new RecentReaders(clock, leases.leaseMs);
+    this.runs = new RecallRuns(clock);
     this.lastTokenId = Math.floor(random.fraction() * 2 ** 52);
     this.concurrentRecalls = new Batcher(clock, (holder, inos) =>
       this.takeBack(holder, inos, true).then(() => inos.map(() => true as const)),
@@ -72,6 +77,7 @@ export class ReadTokens {
     let slot = this.slotOf(ino, holder);
     if (slot === NO_SLOT) {
       this.evictIfFull();
+      this.runs.end(holder);
       slot = table.add(ino);
       table.viewOf(slot).setUint32(table.startOf(slot) + AT.holder, holder);
       this.counts.set(holder, (this.counts.get(holder) ?? 0) + 1);
@@ -97,6 +103,8 @@ export class ReadTokens {
     this.monitor.unwatchFile(ino);
     this.recallSoon(ino);
     const others = this.holdersOf(ino).filter((holder) => holder !== actor);
+    for (const holder of others)
+      if (this.runs.noteRecall(holder)) void this.recallSlots(this.slotsNear(this.slotOf(ino, holder)));
     const alone = (holder: PeerId) => this.takeBack(holder, [ino], true).then(() => true as const);
     const recalls = others.map((holder) => this.concurrentRecalls.call(holder, ino, () => alone(holder)));
     return recalls.length === 0 ? undefined : allFinished(recalls);
@@ -108,6 +116,7 @@ export class ReadTokens {
   }
 
   forgetHolder(holder: PeerId): void {
+    this.runs.end(holder);
     if (!this.counts.has(holder)) return;
     this.table.forEach((slot) => this.holderAt(slot) === holder && this.remove(slot));
   }
@@ -202,6 +211,21 @@ export class ReadTokens {
     const slots = [];
     for (let slot = this.table.find(ino); slot !== NO_SLOT; slot = this.table.find(ino, slot)) slots.push(slot);
     return slots;
+  }
+
+  /** The holder's tokens that were given at about the same time, which mostly means for files of one directory. */
+  private slotsNear(slot: number): number[] {
+    const holder = this.holderAt(slot);
+    const near = [];
+    for (let distance = 1; distance <= AHEAD.slots && near.length < AHEAD.tokens; distance++) {
+      if (this.isHoldersAt(slot + distance, holder)) near.push(slot + distance);
+      if (this.isHoldersAt(slot - distance, holder)) near.push(slot - distance);
+    }
+    return near;
+  }
+
+  private isHoldersAt(slot: number, holder: PeerId): boolean {
+    return slot >= 0 && this.table.has(slot) && this.holderAt(slot) === holder;
   }
 
   private slotOf(ino: number, holder: PeerId): number {
