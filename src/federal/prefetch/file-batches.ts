@@ -1,3 +1,4 @@
+import { lastly } from '../../base/awaitable';
 import { Batcher } from '../../base/batcher';
 import { MAX_IO_BYTES, typeOf } from '../../base/files/attributes';
 import type { Path } from '../../base/path';
@@ -30,9 +31,11 @@ interface BatchResult {
 /** Fetches many files of one home into the cache with one request. */
 export class FileBatches {
   /** For attributes that are wanted at the same time. */
-  readonly concurrent: Batcher<NodeId, WantedFile, LeasedAttributes | undefined>;
+  private readonly concurrent: Batcher<NodeId, WantedFile, LeasedAttributes | undefined>;
   /** The files that are on their way ahead of their use. */
   private readonly coming = new Map<Path, Promise<unknown>>();
+  /** Those whose attributes a call is waiting for. */
+  private readonly awaited = new Set<Path>();
 
   constructor(
     private readonly context: Pick<Context, 'clock' | 'rpc'>,
@@ -51,6 +54,16 @@ export class FileBatches {
   /** Settles once the file is in the cache, or is not going to be. It fails only if its home is out of reach. */
   arrivalOf(path: Path): Promise<unknown> | undefined {
     return this.coming.size === 0 ? undefined : this.coming.get(path);
+  }
+
+  isOnItsWay(path: Path): boolean {
+    return this.coming.has(path) || this.awaited.has(path);
+  }
+
+  /** The attributes leave at once through `alone`, or with the others that are wanted meanwhile. */
+  fetchAwaited(home: NodeId, file: WantedFile, alone: () => Promise<LeasedAttributes | undefined>) {
+    this.awaited.add(file.path);
+    return lastly(this.concurrent.call(home, file, alone), () => this.awaited.delete(file.path));
   }
 
   /** @param near The node whose copies the reader has without the network. */

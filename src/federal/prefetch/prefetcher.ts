@@ -116,7 +116,7 @@ export class Prefetcher {
     const batch = this.fetchWithNeighbours(wanted, home, place, near);
     const isPlain = !batch && part === 'attributes' && location.type !== 'symlink';
     const found = isPlain
-      ? await this.batches.concurrent.call(home, wanted, alone)
+      ? await this.batches.fetchAwaited(home, wanted, alone)
       : ((await (batch ?? this.batches.fetch(home, [wanted], near))).found[0] ?? (await alone()));
     const { file } = this.cache.at(path, location.binding);
     if (file) file.awaitedUse ??= 'read';
@@ -233,7 +233,7 @@ export class Prefetcher {
     if (typeof binding !== 'object' || binding.realName !== undefined) return undefined;
     if (part === 'contents' && (binding.type !== 'file' || binding.collides)) return undefined;
     const path = join(token.directory, name);
-    if (this.batches.arrivalOf(path)) return undefined;
+    if (this.batches.isOnItsWay(path)) return undefined;
     const entry = this.cache.at(path, binding);
     return !entry.file || this.lacks(entry.file, part, near) ? { path, entry, part, isAhead: true } : undefined;
   }
