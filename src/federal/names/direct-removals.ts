@@ -63,6 +63,8 @@ export class DirectRemovals {
   private readonly byDirectory = new Map<Path, RemovalToken>();
   /** By directory, how many more removals go through the manager before a token is asked for. */
   private readonly countdowns = new LRUCache<Path, number>({ max: MAX_DIRECTORIES });
+  /** For a directory that has no countdown yet. While tokens pay, as in `rm -r`, the next is asked for at once. */
+  private firstCountdown = REMOVALS_TO_ASK;
 
   constructor(
     private readonly context: Pick<Context, 'rpc' | 'membership'>,
@@ -84,7 +86,7 @@ export class DirectRemovals {
     const directory = parentOf(path);
     const held = this.byDirectory.get(directory);
     if (held) return held.acquiring;
-    const isDue = (this.countdowns.get(directory) ?? REMOVALS_TO_ASK) === 0;
+    const isDue = (this.countdowns.get(directory) ?? this.firstCountdown) === 0;
     const names = isDue ? this.table.held(directory) : undefined;
     if (names?.ranges) return names.areRangesInTheWay ? this.giveUpRanges(names, progress) : undefined;
     if (!isDue || this.byDirectory.size === MAX_DIRECTORIES || !this.gainsFromToken(path)) return undefined;
@@ -96,7 +98,7 @@ export class DirectRemovals {
   /** Call when the manager has removed a file. */
   noteRemoved(path: Path): void {
     const directory = parentOf(path);
-    this.countdowns.set(directory, Math.max(0, (this.countdowns.get(directory) ?? REMOVALS_TO_ASK) - 1));
+    this.countdowns.set(directory, Math.max(0, (this.countdowns.get(directory) ?? this.firstCountdown) - 1));
   }
 
   /** Call while the name is still cached. @returns `undefined` if no token covers it. */
@@ -147,14 +149,16 @@ export class DirectRemovals {
   private end(token: RemovalToken): void {
     token.isEnded = true;
     this.byDirectory.delete(token.directory);
-    this.countdowns.set(token.directory, token.count < REMOVALS_TO_ASK ? REMOVALS_TO_ASK_AGAIN : 1);
+    const hasPaid = token.count >= REMOVALS_TO_ASK;
+    this.countdowns.set(token.directory, hasPaid ? 1 : REMOVALS_TO_ASK_AGAIN);
+    this.firstCountdown = hasPaid ? 0 : REMOVALS_TO_ASK;
   }
 
-  /** A removal takes only one round trip anyway if its manager is at either end. */
+  /** A removal takes only one round trip anyway if its manager is at either end, and a node's own file is for a range. */
   private gainsFromToken(path: Path): boolean {
     const { rpc, membership } = this.context;
     const [home, manager] = [this.homeOf(path), membership.view.managerOf(parentOf(path))];
-    return rpc.self !== CLIENT && home !== undefined && home !== manager && manager !== rpc.self;
+    return rpc.self !== CLIENT && home !== undefined && home !== manager && manager !== rpc.self && home !== rpc.self;
   }
 
   /** `undefined` unless the name is known to be that of one file on one node. */

@@ -90,7 +90,9 @@ export class Router {
     // Otherwise most new files go to other nodes, and each would first have to be taken out of the range.
     const mayAsk = settingAt(this.context.config, path, 'placement') === 'local';
     if (mayAsk && !this.exclusiveTokenFor(path)) await this.prepare(path, true, progress);
-    if (mayAsk && !this.exclusiveTokenFor(path) && !this.isElsewhere(path)) await this.resolver.claim(path, progress);
+    // No range covers a subdirectory that has a token of its own.
+    const mayBeOwn = !this.isElsewhere(path) && !this.table.held(path);
+    if (mayAsk && mayBeOwn && !this.exclusiveTokenFor(path)) await this.resolver.claim(path, progress);
     const token = isParentExpected ? this.exclusiveTokenFor(path) : undefined;
     if (token?.directory === parentOf(path) && !token.description)
       await this.resolver.directories.describe(token.directory, progress);

@@ -15,7 +15,15 @@ import type { DirectoryPart } from '../directory-parts';
 import { endRanges } from '../merge/dirmerge';
 import { AGAIN, type Visit } from '../visit';
 import { changeName, resolveConflicts } from './conflicts';
-import { awaitSubscribers, checkFileIsExpected, onHomes, proofsOf, recallIfEmpty, removeCopies } from './home-steps';
+import {
+  awaitSubscribers,
+  checkFileIsExpected,
+  onHomes,
+  proofsOf,
+  recallIfEmpty,
+  recallUnlessInUse,
+  removeCopies,
+} from './home-steps';
 
 type Messages = typeof toManager;
 const OWNER_MAY_LIST = 0o500;
@@ -59,9 +67,9 @@ export async function removeName(visit: Visit, request: RequestOf<Messages['remo
     if (isDirectory !== (type === 'directory')) throw new FsError(isDirectory ? 'ENOTDIR' : 'EISDIR');
     const [homes, proofs] = [directory.names.homesOf(name), proofsOf(directory, name)];
     if (expected) await checkFileIsExpected(directory, name, expected);
-    // With one home, its own rmdir(2) is the check.
-    if (isDirectory && (homes.length > 1 || directory.attached.has(name))) await recallIfEmpty(directory, name, by);
-    else await directory.recall(name, by);
+    if (!isDirectory) await directory.recall(name, by);
+    // With one home, its own rmdir(2) is the final check.
+    else await (homes.length > 1 ? recallIfEmpty : recallUnlessInUse)(directory, name, by);
     const wasThere = await onHomes(directory, homes, async () => {
       // Only the last home records the operation, so that a removal which is cut short counts as not done.
       const [others, last] = [homes.slice(0, -1), homes.slice(-1)];

@@ -95,11 +95,16 @@ async function checkEmpty(directory: VirtualDirectory, name: Name): Promise<void
 }
 
 /**
- * Recalls a subdirectory that is about to be removed or replaced. The first check spares a busy tree the recall, and
- * keeps two renames from each waiting for the other's source; only the second is final.
+ * Recalls a subdirectory that is about to be removed or replaced. The check spares a busy tree the recall, and keeps two
+ * renames from each waiting for the other's source. It is not final, since holders of ranges may still make names.
  */
-export async function recallIfEmpty(directory: VirtualDirectory, name: Name, by: number): Promise<void> {
+export async function recallUnlessInUse(directory: VirtualDirectory, name: Name, by: number): Promise<void> {
   if (directory.attached.has(name)) await checkEmpty(directory, name);
   await directory.recall(name, by);
+}
+
+/** As `recallUnlessInUse`, after which the subdirectory is empty and stays so. */
+export async function recallIfEmpty(directory: VirtualDirectory, name: Name, by: number): Promise<void> {
+  await recallUnlessInUse(directory, name, by);
   await checkEmpty(directory, name);
 }
