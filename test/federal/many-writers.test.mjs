@@ -126,6 +126,31 @@ for (const [frontEnd, callsOf] of Object.entries({ 'the library': likeLibrary, '
   });
 }
 
+describe("nodes that write files, examine each other's at once, and remove their own", () => {
+  const COUNT = 500;
+  for (const naming of ['rank3.17', 'random ones']) {
+    it(`send few requests for each, with names like ${naming}`, () =>
+      simulate(TREES, async (sim) => {
+        const pathOf = (rank, index) => `/dir/${NAMINGS[naming].nameOf(rank % NODES.length, index)}`;
+        const costOf = (call) => {
+          const work = async (node, rank) => {
+            for (let index = 0; index < COUNT; index++) await call(node, rank, index);
+          };
+          return requestsDuring(() => Promise.all(NODES.map(work)));
+        };
+        await costOf((node, rank, index) => likeMount(sim, node).create(pathOf(rank, index)));
+        const examining = await costOf((node, rank, index) => sim.fs(node).stat(pathOf(rank + 1, index)));
+        examining.assertAtMost(0.5, NODES.length * COUNT);
+        await sim.sleep(2 * WRITERS_PAUSE_MS);
+        await costOf((node, rank, index) => sim.fs(node).stat(pathOf(rank + 1, index)));
+        const removing = await costOf((node, rank, index) => likeMount(sim, node).unlink(pathOf(rank, index)));
+        removing.assertAtMost(0.2, NODES.length * COUNT);
+        assert.deepEqual(await sim.fs(READER).readdir('/dir'), []);
+        for (const node of NODES) assert.deepEqual(sim.store(node), { '/dir': {} });
+      }));
+  }
+});
+
 describe('a directory that all nodes read, and change now and then', () => {
   it('stays cached', () =>
     simulate({ ...TREES, a: emptyFiles(100, (index) => `/dir/old${index}`) }, async (sim) => {

@@ -66,6 +66,11 @@ export class NameIndex<Value> {
     for (const leaf of leavesOf(this.root)) yield leaf.names;
   }
 
+  /** The batch that has the name, or would have it. */
+  batchOf(name: Name): ReadonlyMap<Name, Value> {
+    return this.leafOf(name).names;
+  }
+
   shrinkables(): Iterable<Shrinkable> {
     return leavesOf(this.root);
   }

@@ -22,6 +22,8 @@ const MAX_BYTES = 96 << 20;
 const MAX_IDLE_RECALLS = 8;
 /** A writer that has paused, and then looked up more names than this, counts as a reader again. */
 const MAX_IDLE_LOOKUPS = 1;
+/** More lookups at once come of a listing or a recall, and are better sent together than each with a claim. */
+const MAX_LIKELY_CHANGES = 16;
 /** The record of a recalled token says how its directory was used, but that may have been removed. */
 const MAX_ENDED_TOKENS = 128;
 
@@ -121,7 +123,7 @@ export class DirectoryTable {
   /** Call for each lookup that goes to the manager. @returns whether a change of that name is likely to follow. */
   expectsChange(token: DirectoryToken): boolean {
     if (token.isWriter && this.busyMsOf(token) === 0 && ++token.idleLookups > MAX_IDLE_LOOKUPS) token.isWriter = false;
-    return token.isWriter;
+    return token.isWriter && token.claimCount < MAX_LIKELY_CHANGES;
   }
 
   /** Call when this process changes a name in `directory` under a range, or sets out to. */

@@ -60,6 +60,8 @@ export class DirectoryToken {
   lastChangeMs = -Infinity;
   /** Lookups since it paused. */
   idleLookups = 0;
+  /** How many lookups in a row have brought a range for just one file that this node has already. */
+  ownNamesInARow = 0;
   description: HeldDescription | undefined;
   nameCount: number | undefined;
   /** The cookie up to which every name has been cached; `Infinity` once all have. */
@@ -125,6 +127,10 @@ export class DirectoryToken {
     const page = { entries: entries.sort(byCookie), isLast: true };
     this.page = new WeakRef(page);
     return page;
+  }
+
+  get claimCount(): number {
+    return this.claims.size;
   }
 
   /** Whether this process has lately removed so many of other nodes' files here that it should ask for no range. */
@@ -221,6 +227,7 @@ export class DirectoryToken {
     for (const prefix of prefixes ?? []) this.ranges?.delete(prefix);
     if (!prefixes || this.ranges?.size === 0) this.ranges = undefined;
     if (!prefixes) this.isWriter = false;
+    this.ownNamesInARow = 0;
     this.rangesVersion++;
     this.narrow();
   }

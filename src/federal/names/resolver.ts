@@ -3,6 +3,7 @@ import { FsError, hasCode } from '../../base/errors';
 import { type FileType, typeOf } from '../../base/files/attributes';
 import { cookieOf } from '../../base/files/cookie';
 import { byCookie } from '../../base/name-sets/name-index';
+import { onlyName } from '../../base/name-sets/name-ranges';
 import { type Name, nameOf, namesOf, parentOf, type Path, ROOT } from '../../base/path';
 import type { Context } from '../../cluster/context';
 import { enterEpoch } from '../../cluster/epochs';
@@ -23,6 +24,8 @@ const SMALL_DIRECTORY_NAMES = 1024;
 const NAMES_PER_MISS = 64;
 /** After this many names in a row have turned out to be other nodes', changes go straight to the manager for a while. */
 const MAX_REFUSALS = 2;
+/** A node that has needed a range of its own for so many of its files in a row is likely to go on with the others. */
+const OWN_NAMES_TO_WANT_MORE = 4;
 
 type Answer = ReplyOf<typeof toHolder.lookup>;
 
@@ -176,13 +179,17 @@ export class Resolver {
     const [directory, name] = [parentOf(path), nameOf(path)];
     const token = this.table.held(directory);
     const generation = token?.generation ?? 0;
-    const request = { epoch: view.epoch, directory, name, doubted, change: token && change };
+    const wantsMore = token && token.ownNamesInARow >= OWN_NAMES_TO_WANT_MORE;
+    const request = { epoch: view.epoch, directory, name, doubted, change: token && change, wantsMore };
     const ask = (claim?: Claim) =>
       andThen(rpc.invoke(view.managerOf(directory), toManager.lookup, request, progress), (reply) => {
         if (!token) return reply;
         token.nameCount = reply.nameCount;
         if (!reply.range) this.remember(token, generation, name, reply.binding);
         else if (claim) token.addRange(reply.range, claim);
+        if (claim)
+          for (const more of reply.moreNames ?? []) token.addRange({ prefix: onlyName(more), foreign: [] }, claim);
+        token.ownNamesInARow = reply.binding && reply.range?.prefix === onlyName(name) ? token.ownNamesInARow + 1 : 0;
         this.table.account(token);
         return reply;
       });

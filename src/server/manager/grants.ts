@@ -22,6 +22,8 @@ const MIN_REGAINED_NAMES = 16;
 const MIN_REGAINED_SHARE = 1 / 64;
 /** After this many grants in a row to one node, the others are asked whether they have paused. */
 const GRANTS_ALONE = 64;
+/** The most names that come with the one that a node has asked for. */
+const MAX_MORE_NAMES = 256;
 const MAX_NAMES_TO_DROP = 8;
 /** So few come with a reader's token, which saves a round trip. */
 const MAX_UNASKED_NAMES = 128;
@@ -150,6 +152,24 @@ export async function grantRange(directory: VirtualDirectory, name: Name, home: 
   const prefix = ranges.around(name).length > 0 ? onlyName(name) : chooser.prefixFor(name, home);
   const wide = prefix === onlyName(name) ? undefined : await addWideRange(directory, prefix, home);
   return wide ?? addOneName(directory, name, home);
+}
+
+/**
+ * Grants `home` a range for each of some more files that it alone has, and that no other process has cached. Call with the
+ * directory's lock held for writing.
+ */
+export function grantOwnNames(directory: VirtualDirectory, near: Name, home: NodeId): Name[] {
+  const { names, tokens } = directory;
+  const granted: Name[] = [];
+  const room = tokens.ranges.isWriter(home) ? Math.min(MAX_MORE_NAMES, MAX_RANGES / 2 - tokens.ranges.size) : 0;
+  for (const [name, { binding }] of names.index.batchOf(near)) {
+    if (granted.length >= room) break;
+    if (binding?.homes[0] !== home || tokens.ranges.covering(name) || !mayHaveName(directory, name, home, false))
+      continue;
+    tokens.ranges.add(new GrantedRange(home, onlyName(name), []));
+    granted.push(name);
+  }
+  return granted;
 }
 
 export function toWire(range: NameRange): WireRange {

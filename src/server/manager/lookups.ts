@@ -1,19 +1,21 @@
 // Answers the lookup of a name, and gives a node that is changing the directory a range with it.
 import { andThen, type Awaitable } from '../../base/awaitable';
 import { looksLikeConflictName } from '../../base/files/conflict-name';
+import { onlyName } from '../../base/name-sets/name-ranges';
 import type { Name } from '../../base/path';
 import { WRITERS_PAUSE_MS } from '../../cluster/timing';
 import type { ReplyOf, RequestOf } from '../../net/rpc/message';
 import type { Binding } from '../../net/rpc/messages/fields';
 import type { toManager } from '../../net/rpc/messages/manager';
 import type { PeerId } from '../../net/rpc/rpc';
-import { grantNameAlone, grantRange, mayHaveName, toWire } from './grants';
+import { grantNameAlone, grantOwnNames, grantRange, mayHaveName, toWire } from './grants';
+import { endRanges } from './merge/dirmerge';
 import type { VirtualDirectory } from './virtual-directory';
 import type { Visit } from './visit';
-import { busyMsOf, endIfPaused } from './writers';
+import { busyMsOf, endIfPaused, isTimeToInterrupt } from './writers';
 
 type Messages = typeof toManager;
-type Found = Pick<ReplyOf<Messages['lookup']>, 'binding' | 'range'>;
+type Found = Pick<ReplyOf<Messages['lookup']>, 'binding' | 'range' | 'moreNames'>;
 /** `undefined` if no range was granted where one might have been. */
 type Attempt = { readonly found: Found | undefined } | undefined;
 
@@ -23,12 +25,10 @@ export function lookupName(visit: Visit, request: RequestOf<Messages['lookup']>,
   const { name, doubted, change } = request;
   const merged = directories.peek(path)?.isMerged !== true;
   const answer = (found: Found) => ({ ...found, merged, nameCount: directories.peek(path)?.nameCount });
-  const isTimeToAsk = change !== 'certain' && countLookup(directories.peek(path), from);
-  if (isTimeToAsk) {
-    const end = (directory: VirtualDirectory) =>
-      endIfPaused(directory, directory.tokens.ranges.writers(), visit.progress);
+  const end = change === 'certain' ? undefined : wayToEndRanges(directories.peek(path), name, from);
+  if (end) {
     return visit
-      .withWhole(end)
+      .withWhole(async (directory) => end(directory, directory.tokens.ranges.writers(), visit.progress))
       .then(() => lookupWithLocks(visit, request, from))
       .then(answer);
   }
@@ -46,26 +46,29 @@ function tell({ tokens, collisions }: VirtualDirectory, name: Name, asker: PeerI
 
 /**
  * While there are writers no listing is cached, so each name costs a request. Once that has cost as much as to end their
- * ranges would, it is time to ask whether they have paused. @returns whether it is.
+ * ranges would, it is time to ask whether they have paused. @returns `undefined` if it is not.
  */
-function countLookup(directory: VirtualDirectory | undefined, asker: PeerId): boolean {
+function wayToEndRanges(directory: VirtualDirectory | undefined, name: Name, asker: PeerId) {
   const ranges = directory?.tokens.ranges;
-  if (!directory || !ranges?.hasWriterBeyond(asker) || ++directory.lookupsBesideWriters < ranges.writerCount)
-    return false;
+  if (!directory || !ranges?.hasWriterBeyond(asker)) return undefined;
+  if ((ranges.covering(name)?.home ?? asker) !== asker && isTimeToInterrupt(directory)) return endRanges;
+  if (++directory.lookupsBesideWriters < ranges.writerCount) return undefined;
   directory.lookupsBesideWriters = 0;
-  return busyMsOf(directory, ranges.writers()) === 0;
+  return busyMsOf(directory, ranges.writers()) === 0 ? endIfPaused : undefined;
 }
 
 function lookupWithLocks(visit: Visit, request: RequestOf<Messages['lookup']>, from: PeerId): Awaitable<Found> {
   const { name, doubted, change } = request;
   return andThen(
-    change && !doubted ? claim(visit, name, from, change === 'certain') : undefined,
+    change && !doubted ? claim(visit, request, from) : undefined,
     (claimed) => claimed ?? lookupLocked(visit, name, doubted, from).then((binding) => ({ binding })),
   );
 }
 
 /** Looks a name up, with a range that covers it if `home` can have one. @returns `undefined` if it must be judged first. */
-function claim(visit: Visit, name: Name, home: PeerId, toChange: boolean): Awaitable<Found | undefined> {
+function claim(visit: Visit, request: RequestOf<Messages['lookup']>, home: PeerId): Awaitable<Found | undefined> {
+  const { name, wantsMore } = request;
+  const toChange = request.change === 'certain';
   const attempt = (directory: VirtualDirectory, grant: () => Awaitable<Found['range']>): Awaitable<Attempt> => {
     const { tokens, collisions, names } = directory;
     const held = tokens.ranges.covering(name);
@@ -86,8 +89,14 @@ function claim(visit: Visit, name: Name, home: PeerId, toChange: boolean): Await
     await directory.revalidate(name, home);
     return attempt(directory, () => grantRange(directory, name, home, visit.progress));
   };
-  return andThen(visit.withName(name, alone, home), (first) =>
+  const claimed = andThen(visit.withName(name, alone, home), (first) =>
     first ? first.found : andThen(visit.withWhole(amongAll), (second) => second?.found),
+  );
+  if (!wantsMore) return claimed;
+  return andThen(claimed, (found) =>
+    found?.binding && found.range?.prefix === onlyName(name)
+      ? visit.withWhole((directory) => ({ ...found, moreNames: grantOwnNames(directory, name, home) }))
+      : found,
   );
 }
 

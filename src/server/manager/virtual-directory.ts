@@ -51,6 +51,8 @@ export class VirtualDirectory {
   readonly grantsInARow = { home: NaN, count: 0 };
   /** How many writers have lost their ranges to readers lately, and when a reader last met a writer. */
   readonly interruptions = { count: 0, lastMs: -Infinity };
+  /** Of the names that lookups have lately taken out of ranges: how many, and how many times the usual are put up with. */
+  readonly takenNames = { count: 0, factor: 1, lastMs: -Infinity };
   /** Of the reports of its only writer: how many of the last have shown the same time. */
   readonly reports = { sameCount: 0, ctimeNs: 0n };
   /** Lookups since the writers were last asked whether they have paused. */

@@ -9,6 +9,8 @@ import type { VirtualDirectory } from './virtual-directory';
 const MAX_INTERRUPTIONS = 4;
 /** Interruptions count until readers have not met a busy writer for this long. */
 const INTERRUPTION_MEMORY_MS = 10 * WRITERS_PAUSE_MS;
+/** So many names, taken one by one out of a writer's ranges, cost about as much as to end those and grant them again. */
+const TAKEN_NAMES_PER_WRITER = 32;
 
 /** Ends the ranges of `homes`, if few have been ended lately. Call with the directory's lock held for writing. */
 export async function interruptIfFew(directory: VirtualDirectory, homes: readonly NodeId[], progress: () => void) {
@@ -19,6 +21,20 @@ export async function interruptIfFew(directory: VirtualDirectory, homes: readonl
   if (interruptions.count + homes.length > MAX_INTERRUPTIONS) return;
   interruptions.count += homes.length;
   await endRanges(directory, homes, progress);
+}
+
+/**
+ * Call for each lookup that takes a name out of a range. Programs read each other's files straight after writing them,
+ * long before that counts as a pause. Where the writers go on all the same, it takes twice as many names each time.
+ */
+export function isTimeToInterrupt({ takenNames, tokens, scope }: VirtualDirectory): boolean {
+  const nowMs = scope.nowMs();
+  if (nowMs >= takenNames.lastMs + INTERRUPTION_MEMORY_MS) [takenNames.count, takenNames.factor] = [0, 1];
+  takenNames.lastMs = nowMs;
+  if (++takenNames.count < TAKEN_NAMES_PER_WRITER * takenNames.factor * tokens.ranges.writerCount) return false;
+  takenNames.count = 0;
+  takenNames.factor *= 2;
+  return true;
 }
 
 /**

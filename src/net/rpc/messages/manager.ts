@@ -72,10 +72,23 @@ export const toManager = {
   lookup: message.safe(34, {
     /**
      * `doubted`: a home did not have what an earlier answer said, so the manager must ask the homes again. With `change`
-     * the caller would like a range that covers the name, since a change of it is `likely` or `certain`.
+     * the caller would like a range that covers the name, since a change of it is `likely` or `certain`. With
+     * `wantsMore` it is going through its own files, and gets a range for each of `moreNames` too.
      */
-    request: { ...about, name, doubted: bool, change: optional(oneOf(['likely', 'certain'])) },
-    reply: { binding: optional(binding), range: optional(range), merged: bool, nameCount },
+    request: {
+      ...about,
+      name,
+      doubted: bool,
+      change: optional(oneOf(['likely', 'certain'])),
+      wantsMore: optional(bool),
+    },
+    reply: {
+      binding: optional(binding),
+      range: optional(range),
+      moreNames: optional(list(name)),
+      merged: bool,
+      nameCount,
+    },
   }),
   list: message.safe(35, {
     request: { ...about, after: u53, verify: bool },
