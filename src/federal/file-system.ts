@@ -287,7 +287,8 @@ export interface OpenFile {
   /** Resolves when they are on its disk. */
   sync(dataOnly: boolean): Promise<void>;
   stat(): Awaitable<CacheableAttributes>;
-  setAttributes(changes: AttributeChanges): Promise<Attributes>;
+  /** @param mayHold A `flush` or `close` will follow, so the change of a new file may be held back as a write is. */
+  setAttributes(changes: AttributeChanges, mayHold?: boolean): Promise<Attributes>;
   /** fallocate(2), with its `mode`. */
   allocate(offset: number, length: number, mode: number): Promise<void>;
   /**

@@ -30,12 +30,12 @@ const withNewFile = (scenario) =>
   );
 
 describe('a file with a copy, written on its primary', () => {
-  it('reaches the secondary in two trips, however many small writes it takes', () =>
+  it('reaches the secondary in one trip, however many small writes it takes', () =>
     withNewFile(async (sim, file) => {
       const before = sim.network.messagesSent;
       for (let count = 0; count < 50; count++) await file.write(PIECE, count * PIECE.length);
       await file.close();
-      assert.equal(sim.network.messagesSent - before, 4);
+      assert.equal(sim.network.messagesSent - before, 2);
       assert.equal(sim.store('b')['/out/file'], 'piece;'.repeat(50));
     }));
 
@@ -57,7 +57,7 @@ describe('a file with a copy, written on its primary', () => {
         for (let count = 0; count < 5; count++) await file.write(PIECE, 'end');
       };
       await holdBack();
-      assert.equal(sim.store('a')['/out/file'], 'piece;');
+      assert.equal(sim.store('a')['/out/file'], '');
       sim.crash('b');
       await file.flush();
       await sim.start('b');

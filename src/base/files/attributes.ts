@@ -91,6 +91,20 @@ export interface AttributeChanges {
   readonly mtimeNs?: bigint | 'now' | undefined;
 }
 
+/** The attributes that `changes` other than a size would leave, if they were made at `nowNs`. */
+export function withChanges(file: Attributes, changes: AttributeChanges, nowNs: bigint): Attributes {
+  const { mode, uid = file.uid, gid = file.gid, atimeNs = file.atimeNs, mtimeNs = file.mtimeNs } = changes;
+  return {
+    ...file,
+    uid,
+    gid,
+    mode: mode === undefined ? file.mode : (file.mode & TYPE_MASK) | (mode & PERMISSION_MASK),
+    atimeNs: atimeNs === 'now' ? nowNs : atimeNs,
+    mtimeNs: mtimeNs === 'now' ? nowNs : mtimeNs,
+    ctimeNs: nowNs,
+  };
+}
+
 /** A name to be made. */
 export interface NewFile {
   /** Type and permissions. The umask has been applied, and none is applied again. */

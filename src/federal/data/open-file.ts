@@ -118,7 +118,7 @@ export class FederalFile implements OpenFile, LinkedFile {
 
   flush(): Awaitable<void> {
     const report = () => (this.isPassthroughWriter ? this.state.link.call(toHomeFiles.reportWrites, {}) : undefined);
-    return andThen(andThen(this.state.drained(), report), () => this.writes.reportFailure());
+    return andThen(andThen(this.writes.drained(), report), () => this.writes.reportFailure());
   }
 
   async sync(dataOnly: boolean): Promise<void> {
@@ -131,7 +131,10 @@ export class FederalFile implements OpenFile, LinkedFile {
     return this.reads.stat();
   }
 
-  async setAttributes(changes: AttributeChanges): Promise<Attributes> {
+  async setAttributes(changes: AttributeChanges, mayHold = false): Promise<Attributes> {
+    const holding = mayHold ? this.writes.holdChanges(changes) : undefined;
+    const expected = holding instanceof Promise ? await holding : holding;
+    if (expected) return expected;
     const { changeCopies, isImmutable } = this.state.opening;
     if (isImmutable && !this.state.isClosed) throw readOnly();
     if (changeCopies && changes.size === undefined) {

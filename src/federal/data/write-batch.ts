@@ -38,7 +38,7 @@ export class WriteBatch {
 
   hasRoomFor(offset: number | 'end', length: number): boolean {
     if (this.length + length > MAX_IO_BYTES) return false;
-    if (this.isFollowedBy(offset)) return true;
+    if (this.length === 0 || this.isFollowedBy(offset)) return true;
     const count = this.pieces.length;
     return offset !== 'end' && count > 0 && count < MAX_PIECES && length <= MAX_GATHERED_BYTES;
   }

@@ -1,26 +1,39 @@
-import { andThen, type Awaitable } from '../../base/awaitable';
-import type { Timer } from '../../base/clock';
+import { andThen, type Awaitable, orElse, trying } from '../../base/awaitable';
+import { nsOf, type Timer } from '../../base/clock';
 import { FsError } from '../../base/errors';
-import { MAX_IO_BYTES } from '../../base/files/attributes';
+import { type AttributeChanges, type Attributes, MAX_IO_BYTES } from '../../base/files/attributes';
 import type { Piece } from '../../base/files/pieces';
 import { contains, rangeOf, type Stripe, WHOLE_FILE } from '../../base/files/stripe';
 import type { Context } from '../../cluster/context';
 import type { WriteToken } from '../../net/rpc/messages/home-files';
 import type { NodeId } from '../../net/rpc/rpc';
 import { releaseSlab } from '../../base/files/slabs';
+import { combined, Draft } from './draft';
 import { WriteBatch } from './write-batch';
 import { WritePattern } from './write-pattern';
 
 const DELAY_MS = 20;
 const MAX_BYTES_PER_FILE = 8 << 20;
 const MAX_BYTES = 64 << 20;
+const ALL_BYTES = [0, Infinity] as const;
 
 /** The handle that a write came through. */
 export interface WriteTarget {
   readonly home: NodeId;
-  /** @param wantedStripe Where a write token would be of use. */
-  send(data: Uint8Array, offset: number | 'end', wantedStripe?: Stripe): Awaitable<WriteToken>;
-  sendPieces(data: Uint8Array, pieces: readonly Piece[], within: Stripe, wantedStripe?: Stripe): Awaitable<WriteToken>;
+  /** @param wantedStripe Where a write token would be of use. @param changes Are made with the write. */
+  send(
+    data: Uint8Array,
+    offset: number | 'end',
+    wantedStripe?: Stripe,
+    changes?: AttributeChanges,
+  ): Awaitable<WriteToken>;
+  sendPieces(
+    data: Uint8Array,
+    pieces: readonly Piece[],
+    within: Stripe,
+    wantedStripe?: Stripe,
+    changes?: AttributeChanges,
+  ): Awaitable<WriteToken>;
   /** A write that was reported as done has failed. */
   fail(error: unknown): void;
 }
@@ -29,6 +42,7 @@ interface HeldWrites {
   readonly target: WriteTarget;
   readonly stripe: Stripe;
   readonly batch: WriteBatch;
+  changes?: AttributeChanges | undefined;
   timer?: Timer;
 }
 
@@ -49,6 +63,7 @@ export class WriteBehind {
   /** The answers to the requests up to this one are out of date. */
   private lastSettled = 0;
   private held: HeldWrites | undefined;
+  private draft: Draft | undefined;
   private readonly inFlight = new Set<InFlightWrite>();
   private inFlightBytes = 0;
   private changesUnderWay = 0;
@@ -88,8 +103,35 @@ export class WriteBehind {
     });
   }
 
+  /** For a file that `target` has made with these attributes. A token that takes a wait is only an ordinary one. */
+  beginDraft(target: WriteTarget, attributes: Attributes, ask: () => Awaitable<WriteToken>): void {
+    const asking = this.asking(target, ask);
+    if (asking instanceof Promise) asking.catch(() => undefined);
+    else if (this.stripes.length > 0) this.draft = new Draft(attributes);
+  }
+
+  endDraft(): void {
+    this.draft = undefined;
+  }
+
+  mayHold(changes: AttributeChanges): boolean {
+    return this.draft?.mayHold(changes) === true && this.stripeFor('end', 0) !== undefined;
+  }
+
+  /** @returns the attributes that `changes` will leave, unless they may not be held. */
+  holdChanges(target: WriteTarget, changes: AttributeChanges): Attributes | undefined {
+    const { clock } = this.context;
+    if (!this.mayHold(changes)) return undefined;
+    this.invalidate();
+    const held = (this.held ??= { target, stripe: WHOLE_FILE, batch: new WriteBatch(0) });
+    held.changes = combined(held.changes, changes);
+    held.timer ??= clock.after(DELAY_MS, () => this.sendHeld());
+    return this.draft?.change(changes, nsOf(clock.wallMs()));
+  }
+
   /** Runs a change that the home does not recall from this process, after all earlier writes. */
   async changing<T>(work: () => Awaitable<T>): Promise<T> {
+    this.endDraft();
     this.changesUnderWay++;
     this.invalidate();
     try {
@@ -117,6 +159,7 @@ export class WriteBehind {
   }
 
   dropToken(): void {
+    this.endDraft();
     this.stripes = [];
     this.lastSettled = this.requests;
   }
@@ -152,6 +195,9 @@ export class WriteBehind {
       held = this.held = { target, stripe, batch };
     }
     held.batch.add(data, offset);
+    // A write moves the modification time on from the one that was set before it.
+    held.changes &&= { ...held.changes, mtimeNs: undefined };
+    this.draft?.noteWrite(offset, data.length);
     this.budget.bytes += data.length;
     if (held.batch.isFull) this.sendHeld();
     else held.timer ??= this.context.clock.after(DELAY_MS, () => this.sendHeld());
@@ -162,14 +208,14 @@ export class WriteBehind {
     if (!held) return;
     this.held = undefined;
     held.timer?.cancel();
-    const { target, stripe, batch } = held;
+    const { target, stripe, batch, changes } = held;
     const { data, pieces } = batch;
-    const [{ length }, [start, end]] = [data, batch.bounds];
+    const [{ length }, [start, end]] = [data, changes ? ALL_BYTES : batch.bounds];
     const weight = weightOf(batch);
     const send = (wantedStripe: Stripe | undefined) =>
       pieces.length > 1
-        ? target.sendPieces(data, pieces, stripe, wantedStripe)
-        : target.send(data, pieces[0]?.offset ?? 'end', wantedStripe);
+        ? target.sendPieces(data, pieces, stripe, wantedStripe, changes)
+        : target.send(data, pieces[0]?.offset ?? 'end', wantedStripe, changes);
     // Calls may overtake each other, so one waits for the earlier ones that it overlaps.
     const earlier = [...this.inFlight].filter((other) => other.start < end && start < other.end);
     const deliver = async () => {
@@ -197,21 +243,21 @@ export class WriteBehind {
   }
 
   /** Sends a write, whose reply may bring a token, or more of one. */
-  private async asking(
-    target: WriteTarget,
-    send: (wanted: Stripe | undefined) => Awaitable<WriteToken>,
-  ): Promise<void> {
+  private asking(target: WriteTarget, send: (wanted: Stripe | undefined) => Awaitable<WriteToken>): Awaitable<void> {
     if (this.home !== target.home) this.dropToken();
     const [request, home] = [++this.requests, (this.home = target.home)];
-    try {
-      const { stripes } = await send(this.pattern.forecast);
+    const sending = orElse(
+      trying(() => send(this.pattern.forecast)),
+      (error) => {
+        // The home may have given this process up, and its token with it.
+        this.dropToken();
+        throw error;
+      },
+    );
+    return andThen(sending, ({ stripes }) => {
       if (stripes.length > 0 && request > this.lastSettled && target.home === home)
         [this.stripes, this.lastSettled] = [stripes, request];
-    } catch (error) {
-      // The home may have given this process up, and its token with it.
-      this.dropToken();
-      throw error;
-    }
+    });
   }
 }
 

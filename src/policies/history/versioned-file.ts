@@ -105,8 +105,8 @@ export class VersionedFile implements OpenFile {
     return this.writing(() => this.file.copyFrom(source, offset, length));
   }
 
-  setAttributes(changes: AttributeChanges): Promise<Attributes> {
-    const change = () => this.file.setAttributes(changes);
+  setAttributes(changes: AttributeChanges, mayHold?: boolean): Promise<Attributes> {
+    const change = () => this.file.setAttributes(changes, mayHold);
     if (changes.size !== undefined) return this.resizing(changes.size, change);
     return changes.mtimeNs === undefined ? change() : this.retime(change);
   }

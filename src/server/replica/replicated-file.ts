@@ -96,25 +96,34 @@ export class ReplicatedFile implements StoreFile {
     return this.confirmed(this.file.seek(offset, target));
   }
 
-  write(data: Uint8Array, at: number | 'end', operation = 0): Awaitable<void> {
+  /** @param changes Are made with the write, as one change. */
+  write(data: Uint8Array, at: number | 'end', operation = 0, changes?: AttributeChanges): Awaitable<void> {
     const { copy, file } = this;
-    if (!copy) return file.write(data, at);
-    return this.change(copy, operation, async ({ size }) => {
+    if (!copy) return changes ? this.writeWith(changes, () => file.write(data, at)) : file.write(data, at);
+    return this.change(copy, operation, ({ size }) => {
       const offset = at === 'end' ? size : at;
-      await orElse(file.write(data, at), (error: unknown) => this.undoWrite(copy, offset, size, error));
-      return { offset, data };
+      const writing = this.writeWith(changes, () => file.write(data, at));
+      return andThen(
+        orElse(writing, (error) => this.undoWrite(copy, offset, size, error)),
+        () => (data.length > 0 ? { offset, data } : {}),
+      );
     });
   }
 
-  /** The pieces are one change, and take one round trip to each secondary. */
-  writePieces(data: Uint8Array, pieces: readonly Piece[], operation: number, progress: () => void): Promise<void> {
+  /** The pieces and `changes` are one change, and take one round trip to each secondary. */
+  writePieces(
+    data: Uint8Array,
+    pieces: readonly Piece[],
+    operation: number,
+    progress: () => void,
+    changes?: AttributeChanges,
+  ): Awaitable<void> {
     const { copy, file } = this;
-    if (!copy) return writePieces(this, data, pieces, progress);
+    if (!copy) return this.writeWith(changes, () => writePieces(this, data, pieces, progress));
     const work = async ({ size }: LocalStat) => {
       const start = pieces.reduce((least, { offset }) => Math.min(least, offset), Infinity);
-      await writePieces(file, data, pieces, progress).catch((error: unknown) =>
-        this.undoWrite(copy, start, size, error),
-      );
+      const writing = this.writeWith(changes, () => writePieces(file, data, pieces, progress));
+      await orElse(writing, (error) => this.undoWrite(copy, start, size, error));
       return { pieces, data };
     };
     return this.change(copy, operation, work, progress);
@@ -203,6 +212,16 @@ export class ReplicatedFile implements StoreFile {
         this.isClosed ? Promise.reject(new FsError('EBADF')) : (this.changes ??= new WorkUnderWay()).run(work),
     };
     return this.mirror.change(copy, operation, target, work, progress);
+  }
+
+  /** The rights come first, since they may be meant to protect the bytes. The times come last, since a write moves them. */
+  private writeWith(changes: AttributeChanges | undefined, write: () => Awaitable<void>): Awaitable<void> {
+    if (!changes) return write();
+    const { file } = this;
+    const { uid, gid, mode, atimeNs, mtimeNs } = changes;
+    return andThen(andThen(file.setAttributes({ uid, gid, mode }), write), () =>
+      file.setAttributes({ atimeNs, mtimeNs }),
+    );
   }
 
   /**

@@ -387,8 +387,15 @@ export class ReplicatedStore implements Store {
     await work();
     const folder = this.disk.catalog.folderAt(path);
     if (!isDirectory(stat)) await this.replicateIfWanted(path);
-    else if (folder?.mirrors.length) await this.folders.change(folder, change);
+    else if (folder?.mirrors.length && !changesNothing(change, stat)) await this.folders.change(folder, change);
   }
+}
+
+/** As when tar gives a directory the owner that it has. */
+function changesNothing({ changes }: MetadataChange, before: LocalStat): boolean {
+  if (!changes) return false;
+  const { uid = before.uid, gid = before.gid, mode, atimeNs, mtimeNs } = changes;
+  return uid === before.uid && gid === before.gid && (mode ?? atimeNs ?? mtimeNs) === undefined;
 }
 
 function reservedName(): FsError {

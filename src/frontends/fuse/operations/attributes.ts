@@ -1,7 +1,7 @@
 import { andThen, type Awaitable, type Steps, stepwise, wait } from '../../../base/awaitable';
 import { nsOf } from '../../../base/clock';
 import { FsError, ignoring } from '../../../base/errors';
-import { type AttributeChanges, type Attributes, PERMISSION_MASK } from '../../../base/files/attributes';
+import { type AttributeChanges, type Attributes, withChanges } from '../../../base/files/attributes';
 import { modeWithoutSetId, needsOwner } from '../../../base/files/permissions';
 import { type Bytes, type Path, toBuffer } from '../../../base/path';
 import type { CacheableAttributes, FileSystem } from '../../../federal/file-system';
@@ -31,14 +31,8 @@ function sized(value: Uint8Array, roomBytes: number): ReplyBody {
 }
 
 /** The attributes that `changes` would leave, for a file that can no longer be changed in its store. */
-function changed(
-  file: Attributes,
-  { mode, uid = file.uid, gid = file.gid, atimeNs, mtimeNs }: AttributeChanges,
-): Attributes {
-  const ctimeNs = nsOf(Date.now());
-  const time = (given: bigint | 'now' | undefined, old: bigint) => (given === 'now' ? ctimeNs : (given ?? old));
-  const times = { atimeNs: time(atimeNs, file.atimeNs), mtimeNs: time(mtimeNs, file.mtimeNs), ctimeNs };
-  return { ...file, ...times, uid, gid, mode: mode === undefined ? file.mode : (file.mode & ~PERMISSION_MASK) | mode };
+function changed(file: Attributes, changes: AttributeChanges): Attributes {
+  return withChanges(file, changes, nsOf(Date.now()));
 }
 
 /** The operations on a file's attributes, plain and extended, and on a symbolic link's target. */
@@ -71,7 +65,7 @@ export function attributeHandlers(
 
   async function change(inode: Inode, changes: AttributeChanges, threadId: number): Promise<Attributes> {
     const handle = inode.findHandle(changes.size === undefined ? undefined : isWritable);
-    if (handle) return handle.shared.borrow((file) => file.setAttributes(changes));
+    if (handle) return handle.shared.borrow((file) => file.setAttributes(changes, true));
     const done = await resolver.atFile(inode, threadId, (path, expected) =>
       fileSystem.setAttributes(path, changes, expected),
     );

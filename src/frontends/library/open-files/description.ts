@@ -118,7 +118,7 @@ export class FileDescription implements OpenDescription {
 
   async setAttributes(changes: AttributeChanges): Promise<void> {
     if (changes.size !== undefined && this.access === 'read') throw new FsError('EINVAL');
-    await this.file.setAttributes(changes);
+    await this.file.setAttributes(changes, true);
   }
 
   sync(dataOnly: boolean): Promise<void> {

@@ -22,6 +22,8 @@ export const NO_TOKEN = 0;
 const token = { tokenId: u53, secondaries: optional(list(nodeId)) };
 /** No stripes, no token. */
 const writeToken = { stripes: list(stripe) };
+/** Changes of rights and times that were held back with the writes. */
+const heldChanges = optional(attributeChanges);
 export const cacheable = { attributes, ...token };
 /** The node whose copies the caller reads without the network. Data that this node has is left out of a reply. */
 const near = nodeId;
@@ -101,9 +103,18 @@ export const toHomeFiles = {
   }),
   /** Without `offset` it appends. The reply may bring a write token, and then lists all of its stripes. */
   write: message.once(122, {
-    request: { handle, operation, offset: optional(u53), wantedStripe: optional(stripe), data: payload },
+    request: {
+      handle,
+      operation,
+      offset: optional(u53),
+      wantedStripe: optional(stripe),
+      changes: heldChanges,
+      data: payload,
+    },
     reply: writeToken,
   }),
+  /** Asks for a write token ahead of the first write. There is one only for a file that has copies, and is as it was made. */
+  beginWriting: message.safe(680, { request: { handle }, reply: writeToken }),
   /** `write`, `sync` and `fstat` in one. It brings no token, which the file's next user would only have to recall. */
   writeThrough: message.once(630, {
     request: { handle, operation, offset: u53, sync: oneOf(SYNC_MODES), data: payload },
@@ -127,6 +138,7 @@ export const toHomeFiles = {
       pieces: list(struct({ offset: u53, length: u32 })),
       within: stripe,
       wantedStripe: optional(stripe),
+      changes: heldChanges,
       data: payload,
     },
     reply: writeToken,

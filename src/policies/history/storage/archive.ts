@@ -283,7 +283,7 @@ export class Archive {
     const fill = async () => {
       await (size > DIGESTED_BYTES ? copyContents(contents, file) : file.write(await contents.read(0, size), 0));
       if (options.xattrsFrom) await copyXattrs(this.tree, options.xattrsFrom, partial);
-      if (mtimeNs !== 0n) await file.setAttributes({ mtimeNs });
+      if (mtimeNs !== 0n) await file.setAttributes({ mtimeNs }, true);
       if (options.isDurable) await file.sync(false);
       if ((await options.isStillValid?.()) === false) throw new FsError('EAGAIN', 'the file changed meanwhile');
     };

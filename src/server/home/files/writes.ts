@@ -44,21 +44,33 @@ export function serveWrites(
   const syncFile = (handle: HomeHandle, dataOnly: boolean, progress: () => void) =>
     handles.using(handle, (file) => patiently(context, progress, file.sync(dataOnly)));
 
+  const grant = ({ state }: HomeHandle, from: PeerId, last?: Stripe, wantedStripe?: Stripe) =>
+    tokens.grantWrite(state, from, last, wantedStripe, mounts.unwatchedEnd(state.ino, from));
+
   const endWrite = (handle: HomeHandle, from: PeerId, data: Uint8Array, last?: Stripe, wantedStripe?: Stripe) => {
     if (from !== rpc.self) releaseSlab(data);
-    if (handle.isClosed) return NO_WRITE_TOKEN;
-    return tokens.grantWrite(handle.state, from, last, wantedStripe, mounts.unwatchedEnd(handle.state.ino, from));
+    return handle.isClosed ? NO_WRITE_TOKEN : grant(handle, from, last, wantedStripe);
   };
 
-  rpc.handle(toHomeFiles.write, ({ handle: id, operation, offset, wantedStripe, data }, { from, progress }) => {
+  rpc.handle(
+    toHomeFiles.write,
+    ({ handle: id, operation, offset, wantedStripe, changes, data }, { from, progress }) => {
+      const handle = handles.getFor(id, from, 'write');
+      const bytes = offset === undefined ? undefined : rangeOf(offset, offset + data.length);
+      const work = (file: ReplicatedFile) =>
+        andThen(file.write(data, offset ?? 'end', operation, changes), () => {
+          countWrite(handle, offset ?? 0, data.length);
+          return endWrite(handle, from, data, bytes, wantedStripe);
+        });
+      return handles.changingData(handle, progress, work, changes ? undefined : bytes);
+    },
+  );
+
+  rpc.handle(toHomeFiles.beginWriting, ({ handle: id }, { from, progress }) => {
     const handle = handles.getFor(id, from, 'write');
-    const bytes = offset === undefined ? undefined : rangeOf(offset, offset + data.length);
-    const work = (file: ReplicatedFile) =>
-      andThen(file.write(data, offset ?? 'end', operation), () => {
-        countWrite(handle, offset ?? 0, data.length);
-        return endWrite(handle, from, data, bytes, wantedStripe);
-      });
-    return handles.changingData(handle, progress, work, bytes);
+    return handles.changing(handle, progress, ({ copy }) =>
+      copy?.sequence === 0 ? grant(handle, from) : NO_WRITE_TOKEN,
+    );
   });
 
   const writeThrough = stepwise(function* (
@@ -81,19 +93,19 @@ export function serveWrites(
   rpc.handle(toHomeFiles.writeThrough, writeThrough);
 
   rpc.handle(toHomeFiles.writePieces, (request, { from, progress }) => {
-    const { operation, pieces, within, wantedStripe, data } = request;
+    const { operation, pieces, within, wantedStripe, changes, data } = request;
     const handle = handles.getFor(request.handle, from, 'write');
     const ranges = pieces.map(({ offset, length }) => rangeOf(offset, offset + length));
     const totalBytes = pieces.reduce((sum, { length }) => sum + length, 0);
     if (totalBytes !== data.length || !ranges.every((range) => contains(within, range)))
       throw new FsError('EINVAL', 'the pieces of a write do not match its data or its stripe');
     const work = async (file: ReplicatedFile) => {
-      await file.writePieces(data, pieces, operation, advancing(handle, progress));
+      await file.writePieces(data, pieces, operation, advancing(handle, progress), changes);
       for (const { offset, length } of pieces) countWrite(handle, offset, length);
       return endWrite(handle, from, data, ranges.at(-1), wantedStripe);
     };
     const end = ranges.reduce((last, range) => Math.max(last, range.end), 0);
-    return handles.changingData(handle, progress, work, within, end);
+    return handles.changingData(handle, progress, work, changes ? undefined : within, end);
   });
 
   rpc.handle(toHomeFiles.writeMasked, (request, { from, progress }) => {

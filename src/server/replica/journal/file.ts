@@ -1,4 +1,4 @@
-import { andThen, orElse } from '../../../base/awaitable';
+import { andThen, type Awaitable, orElse } from '../../../base/awaitable';
 import { sleep } from '../../../base/clock';
 import { FsError, hasCode, ignoring, messageOf } from '../../../base/errors';
 import { TYPE_BITS } from '../../../base/files/attributes';
@@ -109,22 +109,17 @@ export class JournalFile {
   }
 
   /** Makes the journal if there is none. One call at a time. */
-  async append(storeId: number, lines: readonly JournalLine[]): Promise<void> {
-    if (!this.file && !this.isAbandoned) await this.create(storeId);
-    const data = Buffer.from(lines.map(formatLine).join(''));
-    await this.appending.writing(async () => {
-      const { file, size } = this;
-      if (!file) return;
-      try {
-        await file.write(data, size);
-      } catch (error) {
-        await file.setAttributes({ size }).catch(() => undefined);
-        throw error;
-      }
-      this.size += data.length;
-      this.appends++;
+  append(storeId: number, lines: readonly JournalLine[]): Awaitable<void> {
+    const creating = !this.file && !this.isAbandoned ? this.create(storeId) : undefined;
+    return andThen(creating, () => {
+      const data = Buffer.from(lines.map(formatLine).join(''));
+      return andThen(
+        this.appending.writing(() => this.extend(data)),
+        () => {
+          if (this.size >= this.compactAtBytes) this.compacting ??= this.compactInBackground();
+        },
+      );
     });
-    if (this.size >= this.compactAtBytes) this.compacting ??= this.compactInBackground();
   }
 
   async sync(): Promise<void> {
@@ -154,6 +149,19 @@ export class JournalFile {
     this.isClosed = true;
     await this.compacting;
     await this.release();
+  }
+
+  private extend(data: Buffer): Awaitable<void> {
+    const { file, size } = this;
+    if (!file) return;
+    const writing = orElse(file.write(data, size), async (error) => {
+      await orElse(file.setAttributes({ size }), () => undefined);
+      throw error;
+    });
+    return andThen(writing, () => {
+      this.size += data.length;
+      this.appends++;
+    });
   }
 
   private async release(): Promise<void> {

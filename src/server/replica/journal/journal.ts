@@ -1,5 +1,6 @@
 // This folder saves what a node knows of its copies in its store, so that the next process or job can go on from there.
 // This file decides what is written when. `entries.ts` and `file.ts` define the format, and `restore.ts` loads it.
+import { andThen, type Awaitable, lastly, runSteps, type Steps, wait } from '../../../base/awaitable';
 import { msOf, type Timer } from '../../../base/clock';
 import { messageOf } from '../../../base/errors';
 import type { Context } from '../../../cluster/context';
@@ -82,14 +83,11 @@ export class ReplicaJournal {
   }
 
   /** Runs `work` between `begin` and `end`. */
-  async changing<T>(copies: readonly Copy[], what: ChangeUnderWay['what'], work: () => Promise<T>): Promise<T> {
+  changing<T>(copies: readonly Copy[], what: ChangeUnderWay['what'], work: () => Awaitable<T>): Awaitable<T> {
     for (const copy of copies) this.begin(copy, what);
-    try {
-      await this.flush();
-      return await work();
-    } finally {
+    return lastly(andThen(this.flush(), work), () => {
       for (const copy of copies) this.end(copy);
-    }
+    });
   }
 
   /** For what has just been read from the journal, and so need not be written. */
@@ -119,7 +117,9 @@ export class ReplicaJournal {
   /** Resolves once all that has been noted is in the store's file system. A failure is logged, and fails no call. */
   flush(): Promise<void> | undefined {
     if (this.unsaved.hints.size + this.unsaved.catalog.size === 0) return this.writing;
-    const written: Promise<void> = (this.writing ? this.writing.then(() => this.write()) : this.write()).then(() => {
+    const writing = andThen(this.writing, () => runSteps(this.write()));
+    if (!(writing instanceof Promise)) return undefined;
+    const written: Promise<void> = writing.then(() => {
       if (this.writing === written) this.writing = undefined;
     });
     return (this.writing = written);
@@ -173,14 +173,14 @@ export class ReplicaJournal {
     });
   }
 
-  private async write(): Promise<void> {
+  private *write(): Steps<void> {
     const { hints, catalog } = this.unsaved;
     for (let left = hints.size + catalog.size; left > 0; left = Math.min(left, hints.size + catalog.size)) {
       const items = take(hints, LINES_AT_ONCE);
       items.push(...take(catalog, LINES_AT_ONCE - items.length));
       left -= items.length;
       try {
-        await this.append(items);
+        yield* wait(this.append(items));
         this.isFailing = false;
       } catch (error) {
         this.noteFailure(error);
@@ -191,7 +191,7 @@ export class ReplicaJournal {
     }
   }
 
-  private async append(items: readonly Journaled[]): Promise<void> {
+  private append(items: readonly Journaled[]): Awaitable<void> {
     const lines = items.flatMap((item) => this.encoder.lineOf(item) ?? []);
     if (lines.length === 0 || !this.isKept) return;
     if (!this.isJobSaved) {
@@ -199,7 +199,7 @@ export class ReplicaJournal {
       lines.push({ key: JOB_KEY, value: JSON.stringify(job) });
       this.isJobSaved = true;
     }
-    await this.file.append(this.state.rejoinLog.ownStore, lines);
+    return this.file.append(this.state.rejoinLog.ownStore, lines);
   }
 
   private noteFailure(error: unknown): void {

@@ -29,7 +29,7 @@ type Update = Omit<RequestOf<typeof toSecondary.update>, 'epoch'>;
 type MirroredChange = Partial<Pick<Update, 'offset' | 'pieces' | 'data' | 'allocation' | 'xattr'>>;
 
 /** Makes a change on the primary's copy, and says what it was. */
-export type ChangeWork = (before: LocalStat) => Promise<MirroredChange>;
+export type ChangeWork = (before: LocalStat) => Awaitable<MirroredChange>;
 
 /** The primary's copy, by descriptor or by path. */
 export interface ChangeTarget {

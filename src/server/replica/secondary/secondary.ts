@@ -40,11 +40,7 @@ export class Secondary {
   ) {
     const { catalog, journal } = disk;
     requests.handle(toSecondary.changeNames, 'withWriteLock', (request) => this.changeNames(request));
-    requests.handle(toSecondary.markClean, 'withWriteLock', (request) => {
-      const held = request.files.flatMap(({ group }) => catalog.copies.get(group.ino) ?? []);
-      const secondaries = held.filter(({ role }) => role === 'secondary');
-      return journal.changing(secondaries, 'contents', () => this.markClean(request));
-    });
+    requests.handle(toSecondary.markClean, 'withWriteLock', (request) => this.markClean(request));
     requests.handle(toSecondary.update, 'withReadLock', (request, { progress }) =>
       this.updating.holding(request.group.ino, () => this.update(copies.find(request.group.ino), request, progress)),
     );
@@ -210,28 +206,35 @@ export class Secondary {
 
   private async markClean({ epoch, files }: SecondaryRequest<'markClean'>): Promise<void> {
     const { disk } = this;
-    for (const { group, mtimeNs, ctimeNs } of files) {
-      const copy = disk.catalog.copies.get(group.ino);
-      if (copy?.role !== 'secondary' || copy.term > group.term || copy.sequence > group.sequence) continue;
-      this.copies.setGroup(copy, group, epoch);
-      let stat = copy.names.length > 0 ? await disk.check(copy) : undefined;
-      const path = copy.storedPath;
-      if (path === undefined) await disk.forget(copy);
-      else if (!stat || !copy.isAsLeft(stat)) await this.copies.giveUp(copy);
-      else {
-        // Each holder stamped its own copy when the file was made.
-        if (!isSameTime(stat.mtimeNs, mtimeNs)) {
-          await disk.store.setAttributes(path, { mtimeNs });
-          stat = await statOrFail(disk.store, path);
+    const held = files.flatMap((file) => {
+      const copy = disk.catalog.copies.get(file.group.ino);
+      const isCurrent =
+        copy?.role === 'secondary' && copy.term <= file.group.term && copy.sequence <= file.group.sequence;
+      return isCurrent ? { copy, ...file } : [];
+    });
+    // Each holder stamped its own copy when the file was made, and only a change since has given them one time.
+    const retimed = held.flatMap(({ copy, mtimeNs }) => (isSameTime(copy.mtimeNs, mtimeNs) ? [] : copy));
+    await disk.journal.changing(retimed, 'contents', async () => {
+      for (const { copy, group, mtimeNs, ctimeNs } of held) {
+        this.copies.setGroup(copy, group, epoch);
+        let stat = copy.names.length > 0 ? await disk.check(copy) : undefined;
+        const path = copy.storedPath;
+        if (path === undefined) await disk.forget(copy);
+        else if (!stat || !copy.isAsLeft(stat)) await this.copies.giveUp(copy);
+        else {
+          if (!isSameTime(stat.mtimeNs, mtimeNs)) {
+            await disk.store.setAttributes(path, { mtimeNs });
+            stat = await statOrFail(disk.store, path);
+          }
+          copy.noteOwn(stat, ctimeNs);
+          copy.isDirty = false;
+          this.lastChanges.delete(copy);
+          this.copies.checked.delete(copy);
+          copy.otherNames = [];
+          await disk.closeFileOf(copy);
         }
-        copy.noteOwn(stat, ctimeNs);
-        copy.isDirty = false;
-        this.lastChanges.delete(copy);
-        this.copies.checked.delete(copy);
-        copy.otherNames = [];
-        await disk.closeFileOf(copy);
       }
-    }
+    });
   }
 
   private async read({ ino, size, mtimeNs, offset, length }: SecondaryRequest<'read'>) {
