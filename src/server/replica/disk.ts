@@ -1,4 +1,4 @@
-import { type Awaitable, orElse } from '../../base/awaitable';
+import { andThen, type Awaitable, lastly, orElse } from '../../base/awaitable';
 import { FsError, ignoring } from '../../base/errors';
 import { conflictName } from '../../base/files/conflict-name';
 import { ReadWriteLock } from '../../base/locks';
@@ -76,12 +76,16 @@ export class Disk {
     return this.handles.isOpen(ino);
   }
 
-  withReadLock<T>(work: () => T | Promise<T>): Promise<T> {
-    return Promise.resolve(this.lock.reading(work));
+  withReadLock<T>(work: () => Promise<T>): Promise<T>;
+  withReadLock<T>(work: () => Awaitable<T>): Awaitable<T>;
+  withReadLock<T>(work: () => Awaitable<T>): Awaitable<T> {
+    return this.lock.reading(work);
   }
 
-  withWriteLock<T>(work: () => T | Promise<T>): Promise<T> {
-    return Promise.resolve(this.lock.writing(work)).finally(() => this.journal.flush());
+  withWriteLock<T>(work: () => Promise<T>): Promise<T>;
+  withWriteLock<T>(work: () => Awaitable<T>): Awaitable<T>;
+  withWriteLock<T>(work: () => Awaitable<T>): Awaitable<T> {
+    return lastly(this.lock.writing(work), () => this.journal.flush());
   }
 
   /** Runs `work`, which makes or removes each of `paths` once, as the name of a hidden copy or a mirror. */
@@ -95,10 +99,12 @@ export class Disk {
   }
 
   /** What the federation sees at `path`. */
-  async look(path: Path): Promise<PathState> {
+  look(path: Path): Awaitable<PathState> {
+    return isReserved(path) ? {} : andThen(this.store.lstat(path), (stat) => (stat ? this.stateOf(path, stat) : {}));
+  }
+
+  private stateOf(path: Path, stat: LocalStat): PathState {
     const { catalog } = this;
-    const stat = isReserved(path) ? undefined : await this.store.lstat(path);
-    if (!stat) return {};
     const entry = catalog.entryAt(path);
     if (entry instanceof Folder && isDirectory(stat)) return entry.isOwn ? { stat: this.describe(entry, stat) } : {};
     const copy = catalog.copyOf(stat);
@@ -109,8 +115,9 @@ export class Disk {
 
   /** The attributes of the copy's file, or nothing if one of its names no longer leads to it. */
   async check(copy: Copy): Promise<LocalStat | undefined> {
-    let stat = await copy.file?.stat();
-    for (const path of copy.incomingAt ? [copy.incomingAt] : copy.names.map(storedPathOf)) {
+    const paths = copy.incomingAt ? [copy.incomingAt] : copy.names.map(storedPathOf);
+    let stat = paths.length === 0 ? await copy.file?.stat() : undefined;
+    for (const path of paths) {
       stat = await statIfThere(this.store, path);
       if (!stat || this.catalog.copyOf(stat) !== copy) return undefined;
     }

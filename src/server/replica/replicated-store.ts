@@ -61,7 +61,7 @@ export class ReplicatedStore implements Store {
   }
 
   lstat(path: Path): Awaitable<LocalStat | undefined> {
-    return this.isPlain(path) ? this.store.lstat(path) : this.look(path).then(({ stat }) => stat);
+    return this.isPlain(path) ? this.store.lstat(path) : andThen(this.look(path), ({ stat }) => stat);
   }
 
   open(path: Path, access: AccessMode): Awaitable<ReplicatedFile> {
@@ -277,12 +277,16 @@ export class ReplicatedStore implements Store {
     return new ReplicatedFile(this.disk, this.peers, this.mirror, file, isBorrowed, stat);
   }
 
-  private async look(path: Path): Promise<PathState> {
+  private look(path: Path): Awaitable<PathState> {
     const { disk, peers } = this;
-    if (peers.recovering) await peers.recovered();
-    const sight = await disk.withReadLock(() => disk.look(path));
-    if (sight.copy) await peers.ensureLease(sight.copy);
-    return sight.stray ? this.releaseStray(path).then(() => this.look(path)) : sight;
+    if (peers.recovering) return peers.recovered().then(() => this.look(path));
+    return andThen(
+      disk.withReadLock(() => disk.look(path)),
+      (sight) => {
+        if (sight.stray) return this.releaseStray(path).then(() => this.look(path));
+        return andThen(sight.copy && peers.ensureLease(sight.copy), () => sight);
+      },
+    );
   }
 
   /** Under a name that another program has given it, a secondary copy is a file like any other. */
@@ -296,10 +300,11 @@ export class ReplicatedStore implements Store {
     });
   }
 
-  private async find(path: Path): Promise<Found> {
-    const sight = await this.look(path);
-    if (!sight.stat) throw new FsError('ENOENT');
-    return sight as Found;
+  private find(path: Path): Awaitable<Found> {
+    return andThen(this.look(path), (sight) => {
+      if (!sight.stat) throw new FsError('ENOENT');
+      return sight as Found;
+    });
   }
 
   /** Runs `work` on what is shown at `path`. */

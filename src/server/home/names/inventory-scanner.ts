@@ -1,3 +1,4 @@
+import { orElse } from '../../../base/awaitable';
 import { Pacer, type Timer } from '../../../base/clock';
 import { asNoAnswer, messageOf } from '../../../base/errors';
 import { isDirectory } from '../../../base/files/attributes';
@@ -255,7 +256,7 @@ export class InventoryScanner {
   private async look(path: Path): Promise<Observation | undefined> {
     const { disk, catalog } = this.replicas;
     const askedAtWallMs = this.context.clock.wallMs();
-    const stat = (await disk.withReadLock(() => disk.look(path)).catch(asNoAnswer))?.stat;
+    const stat = (await orElse(disk.withReadLock(() => disk.look(path)), asNoAnswer))?.stat;
     if (!stat || !isDirectory(stat)) return undefined;
     const isSole = !hasCopies(catalog.folderAt(path));
     const stamp = this.inodes.wasQuietAt(stat, askedAtWallMs) ? `${stat.ino} ${stat.ctimeNs} ${isSole}` : '';
