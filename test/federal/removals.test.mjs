@@ -2,6 +2,7 @@ import assert from 'node:assert/strict';
 import { FsError } from '#dist/base/errors.js';
 import { parentOf } from '#dist/base/path.js';
 import { DirectRemovals } from '#dist/federal/names/direct-removals.js';
+import { FileTokens } from '#dist/server/home/files/file-tokens.js';
 import { attempt, parseSeeds, RUNS } from '../sim/seeds.mjs';
 import { FAILURE_TIMEOUT_MS, simulate } from '../sim/simulation.mjs';
 import { requestsDuring } from '../support/requests.mjs';
@@ -70,6 +71,23 @@ describe("the removal of another node's files", () => {
           assert.equal((await sim.fs(node).readdir(directory)).length, FILES - end);
           assert.ok((await sim.fs(node).stat(directory)).ctimeMs > ctimeMs);
         }
+      }));
+
+    it('shows at once after one that has outlasted the recall of its token', () =>
+      inEach(async (sim, directory, remove) => {
+        const { prototype } = FileTokens;
+        const { changing } = prototype;
+        prototype.changing = async function (ino, actor, work, progress) {
+          prototype.changing = changing;
+          for (let step = 0; step < 5; step++) await sim.sleep(FAILURE_TIMEOUT_MS).then(progress);
+          return changing.call(this, ino, actor, work, progress);
+        };
+        const look = () => sim.fs('c').readdir(directory);
+        const removing = remove(10, 11);
+        await sim.sleep(5 * FAILURE_TIMEOUT_MS - 50);
+        look().catch(() => undefined);
+        await removing;
+        assert.equal((await look()).length, FILES - 11);
       }));
 
     it('lets another node take a freed name, and rename the directory', () =>

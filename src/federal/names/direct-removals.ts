@@ -61,6 +61,8 @@ export type DirectRemoval = (removal: Removal) => Promise<true | undefined>;
 /** Removes other nodes' files with one round trip each, where a program removes many in one directory. */
 export class DirectRemovals {
   private readonly byDirectory = new Map<Path, RemovalToken>();
+  /** Those whose last removals are under way. A recall that is sent again must wait for these too. */
+  private readonly recalled = new Set<RemovalToken>();
   /** By directory, how many more removals go through the manager before a token is asked for. */
   private readonly countdowns = new LRUCache<Path, number>({ max: MAX_DIRECTORIES });
   /** For a directory that has no countdown yet. While tokens pay, as in `rm -r`, the next is asked for at once. */
@@ -72,10 +74,12 @@ export class DirectRemovals {
     private readonly retrier: Retrier,
   ) {
     context.rpc.handle(removalTokens.recall, async ({ tokenId }) => {
-      const token = [...this.byDirectory.values()].find(({ id }) => id === tokenId);
+      const token = [...this.byDirectory.values(), ...this.recalled].find(({ id }) => id === tokenId);
       if (!token) return {};
-      this.end(token);
+      if (!token.isEnded) this.end(token);
+      this.recalled.add(token);
       await token.work.finished();
+      this.recalled.delete(token);
       return { homes: token.isCertain ? [...token.homes.values()] : undefined };
     });
     context.membership.onView(() => this.byDirectory.forEach((token) => this.end(token)));
