@@ -110,6 +110,10 @@ export class LocalWatcher implements StoreWatcher {
     return writers > 0 || (writers === 0 && kind !== 'overlay') ? writers > 0 : undefined;
   }
 
+  isShared({ fd }: StoreFile, stat: LocalStat): boolean {
+    return fd !== undefined && this.kindOf(stat, fd) !== 'other' && (this.scheduler.inline.isShared(fd) as number) > 0;
+  }
+
   unwatch(id: number): void {
     const instance = this.instances[id % 2];
     if (instance !== undefined) void this.scheduler.inline.removeWatch(instance, Math.floor(id / 2));

@@ -123,6 +123,8 @@ export interface StoreWatcher {
   mayHideStores(stat: LocalStat): boolean;
   /** As in an `Inspection`. It ends any lease on `file`, which must be open only for reading. */
   hasWriter(file: StoreFile, stat: LocalStat): boolean | undefined;
+  /** Whether the file is known to be open by another description than `file`. It ends any lease on that. */
+  isShared(file: StoreFile, stat: LocalStat): boolean;
   /** It gives a last event. */
   unwatch(watch: number): void;
   /** Passes on the events of all changes that have ended since the last call. */

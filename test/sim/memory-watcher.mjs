@@ -76,6 +76,7 @@ export function memoryWatcher(disk) {
       return { ...unwatched, ...(wantsWatches && arm(inode)), stat: inode.stat(), hasWriter: inode.writers > 0 };
     },
     hasWriter: (_, stat) => disk.inodeOf(stat)?.writers > 0,
+    isShared: (_, stat) => disk.inodeOf(stat)?.opens > 1,
     isInMemory: () => false,
     mayHideStores: ({ mode, ctimeNs }) => typeOf(mode) === 'file' && msOf(ctimeNs) + DIRTY_MS > disk.clock.wallMs(),
     unwatch: (id) => queues.forEach((queue) => queue.unwatch(id)),

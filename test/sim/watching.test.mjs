@@ -96,6 +96,21 @@ describe("another program's change shows within revalidate", () => {
       }
     }));
 
+  it('each store to a page that was dirty before the reader opened the file for writing', () =>
+    simulate(TREES, async (sim) => {
+      const mapping = sim.disk('a').get('/d/e/f').map();
+      mapping.store('one');
+      await sim.sleep(QUIET_MS);
+      const file = await sim.fs('b').open('/d/e/f', 'r+');
+      const read = async () => (await file.read(Buffer.alloc(3), 0, 3, 0)).buffer.toString();
+      assert.equal(await read(), 'one');
+      for (const word of ['two', 'end']) {
+        mapping.store(word);
+        await sim.sleep(REVALIDATE_MS);
+        assert.equal(await read(), word);
+      }
+    }));
+
   it("a directory's times, set in a secondary's store just after a hidden copy was made there", () =>
     simulate(
       { a: { '/d': {} }, b: { '/d': {} }, c: {} },

@@ -339,6 +339,13 @@ for (const [kind, open] of Object.entries(STORES)) {
         });
       });
 
+      it('tell a writer whether the file is open by anyone else', () =>
+        using(store.open('/d/f', 'read-write'), async (file) => {
+          const stat = await file.stat();
+          const ask = () => store.watcher.isShared(file, stat);
+          assert.deepEqual([await using(store.open('/d/f', 'read'), ask), ask()], [true, false]);
+        }));
+
       it('are the same for one inode, and end on request', async () => {
         const { once, lasting } = await inspect('/d');
         await store.rename('/d', '/e', false);

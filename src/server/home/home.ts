@@ -80,12 +80,10 @@ export function serveHome(context: Context, plain: Store, facts: StoreFacts): Ho
   });
   const { store, catalog, replication, peers } = replicas;
   const inodes = new StoreInodes(context, catalog);
-  const monitor = new StoreMonitor(
-    context,
-    replicas,
-    inodes,
-    (ino): boolean => tokens.isOpenToWrite(ino) || locks.isLocked(ino) || lockTokens.has(ino),
-  );
+  const monitor = new StoreMonitor(context, replicas, inodes, {
+    isHeld: (ino): boolean => tokens.isOpenToWrite(ino) || locks.isLocked(ino) || lockTokens.has(ino),
+    isOnly: (ino, file): boolean => !lockTokens.has(ino) && handles.isOnly(ino, file),
+  });
   monitor.onFiles((inos, isChanged) => isChanged && inos.forEach((ino) => inodes.changeVersion(ino)));
   const tokens: FileTokens = new FileTokens(context, replicas, monitor, (peer) => handles.closeAllOf(peer));
   const mirroredLocks = new MirroredLocks(context, replicas, (ino): boolean => locks.isLocked(ino));

@@ -326,6 +326,10 @@ describe("other programs' changes in a store show on other nodes @slow", () => {
     showsMappings(federation);
   });
 
+  describe('on tmpfs with no watches left', () => {
+    showsMappings(useFederation({ disk: 'tmpfs', hosts: WITHOUT_WATCHES }));
+  });
+
   for (const disk of ['tmpfs', 'overlayfs']) {
     describe(`on ${disk}`, () => {
       const federation = useFederation({ disk });

@@ -10,6 +10,7 @@ import { patienceMsOf, patiently, succeedsWithinLease } from '../../../cluster/t
 import type { Message } from '../../../net/rpc/message';
 import type { OpenedHandle } from '../../../net/rpc/messages/fields';
 import type { NodeId, PeerId } from '../../../net/rpc/rpc';
+import type { StoreFile } from '../../../store/store';
 import type { ReplicatedFile } from '../../replica/replicated-file';
 import type { FileLocks } from '../locks/file-locks';
 import type { FileState, FileTokens } from './file-tokens';
@@ -107,6 +108,12 @@ export class HomeHandles {
   ofFile(ino: number): readonly HomeHandle[] {
     if (!this.tokens.isOpen(ino)) return NO_HANDLES;
     return [...this.owners.values()].flatMap(({ files }) => [...(files.get(ino) ?? [])]);
+  }
+
+  /** Whether `file` is that of the file's one handle, for which the kernel has not opened it again. */
+  isOnly(ino: number, file: StoreFile): boolean {
+    const [handle] = this.ofFile(ino);
+    return handle !== undefined && handle.file === file && handle.state.handles === 1 && !handle.isPassthrough;
   }
 
   /** Whether other processes have the file open, and if so whether a kernel writes to it unseen. */

@@ -11,7 +11,7 @@ import type { Replicas } from '../../replica/replicas';
 import type { StoreInodes } from '../inodes';
 import { type Checklist, Round } from './round';
 import { type DirectoryListener, type DirectoryWatch, WatchedDirectories } from './watched-directories';
-import { type FilesListener, WatchedFiles } from './watched-files';
+import { type FilesListener, type OwnUse, WatchedFiles } from './watched-files';
 import { Watches } from './watches';
 
 export type { Checklist, DirectoryListener, DirectoryWatch, FilesListener };
@@ -31,16 +31,15 @@ export class StoreMonitor {
   private round: Round | undefined;
   private isClosed = false;
 
-  /** @param isHeldHere Whether this node has the file open for writing or locking. */
   constructor(
     private readonly context: Pick<Context, 'clock' | 'config' | 'counters' | 'membership' | 'rpc'>,
     { disk, catalog }: Pick<Replicas, 'disk' | 'catalog'>,
     inodes: StoreInodes,
-    isHeldHere: (ino: number) => boolean,
+    own: OwnUse,
   ) {
     this.periodMs = context.config.revalidateMs / ROUNDS_PER_REVALIDATE;
     this.watches = new Watches(context, disk.store.watcher);
-    this.files = new WatchedFiles(context, disk.store, catalog, inodes, this.watches, isHeldHere);
+    this.files = new WatchedFiles(context, disk.store, catalog, inodes, this.watches, own);
     this.directories = new WatchedDirectories(context, inodes, this.watches);
     this.lists = [this.directories, this.files];
     disk.observer = this.directories;

@@ -21,6 +21,14 @@ const WRITER_MS = 60_000;
  */
 export type FilesListener = (inos: readonly number[], isChanged: boolean) => void;
 
+/** This node's own use of a file, which would pass for a program's. */
+export interface OwnUse {
+  /** Whether it has the file open for writing or locking. */
+  isHeld(ino: number): boolean;
+  /** Whether it has the file open only as `file`, and has no lease on it. */
+  isOnly(ino: number, file: StoreFile): boolean;
+}
+
 /** `isChanged`, by inode number. */
 type Verdicts = Map<number, boolean>;
 
@@ -63,18 +71,17 @@ export class WatchedFiles implements Checklist<WatchedFile>, Sleepers {
   private ended: Verdicts = new Map();
   private expiring: Verdicts = new Map();
   private unwatched: Verdicts = new Map();
-  /** While this node has a file open for writing no lease tells of other writers, so it goes by when it last saw one. */
+  /** While this node has a file open for writing no lease tells of other writers, so it also goes by when it last saw one. */
   private readonly writtenByOthers = lruCache<number, { readonly untilMs: number }>(MAX_WRITTEN_BY_OTHERS);
   private isShort = false;
 
-  /** @param isHeldHere Whether this node has the file open for writing or locking, which would pass for a program's use. */
   constructor(
     private readonly context: Pick<Context, 'clock' | 'counters'>,
     private readonly store: Store,
     private readonly catalog: Pick<Catalog, 'copyOf' | 'renumbered'>,
     private readonly inodes: StoreInodes,
     private readonly watches: Watches,
-    private readonly isHeldHere: (ino: number) => boolean,
+    private readonly own: OwnUse,
   ) {
     watches.sleepers = this;
   }
@@ -92,7 +99,7 @@ export class WatchedFiles implements Checklist<WatchedFile>, Sleepers {
       return;
     }
     const { watcher } = this.store;
-    const isHeld = this.isHeldHere(ino);
+    const isHeld = this.own.isHeld(ino);
     const mayBeMapped = isHeld ? watcher.mayHideStores(stat) : watcher.isInMemory(stat);
     if (!isQuiet || this.files.size >= MAX_AWAKE) {
       if (isQuiet) this.noteShortage();
@@ -111,10 +118,8 @@ export class WatchedFiles implements Checklist<WatchedFile>, Sleepers {
     const { watcher } = this.store;
     if (!watcher.mayHideStores(stat) || !this.inodes.wasQuietAt(stat, this.context.clock.wallMs())) return;
     const ino = this.inodes.inoOf(stat);
-    const [isHeld, nowMs] = [this.isHeldHere(ino), this.context.clock.nowMs()];
-    const hasWriter = isHeld
-      ? nowMs < (this.writtenByOthers.get(ino)?.untilMs ?? -Infinity)
-      : watcher.hasWriter(file, stat);
+    const isHeld = this.own.isHeld(ino);
+    const hasWriter = isHeld ? this.mayHaveOtherWriter(ino, file, stat) : watcher.hasWriter(file, stat);
     if (hasWriter && !isHeld) this.noteWriter(ino);
     // Asking may have shown what kind of disk it is on.
     if (hasWriter ?? watcher.mayHideStores(stat)) note(this.ended, ino, true);
@@ -139,12 +144,12 @@ export class WatchedFiles implements Checklist<WatchedFile>, Sleepers {
     if (!this.has(file)) return;
     const { store, watches } = this;
     const needsOpening = file.mayBeMapped || (!file.isUnwatchable && watches.hasRoomFor(file));
-    const found = needsOpening && !this.isHeldHere(file.ino) ? await watches.inspect(file) : undefined;
+    const found = needsOpening && !this.own.isHeld(file.ino) ? await watches.inspect(file) : undefined;
     const stat = found?.stat ?? (await orElse(store.lstat(file.path), () => undefined));
     if (!stat || !this.isAsServed(file, stat)) {
-      if (this.has(file) && this.isHeldHere(file.ino)) this.noteWriter(file.ino);
+      if (this.has(file) && this.own.isHeld(file.ino)) this.noteWriter(file.ino);
       this.end(file, false);
-    } else if (found && !this.isHeldHere(file.ino)) {
+    } else if (found && !this.own.isHeld(file.ino)) {
       if (found.hasWriter !== false && file.mayBeMapped && store.watcher.mayHideStores(stat)) this.end(file, true);
       file.mayBeMapped = store.watcher.isInMemory(stat);
       file.isUnwatchable = found.hasWriter === undefined;
@@ -155,6 +160,8 @@ export class WatchedFiles implements Checklist<WatchedFile>, Sleepers {
       if (found.lasting === undefined && !this.due.has(file)) this.putToSleep(file, found.once);
       return;
     }
+    // There a program can map it, store to it and end between two checks, and leave no trace.
+    if (found && store.watcher.isInMemory(found.stat)) this.end(file, true);
     watches.release(file);
     watches.discard(found);
     if (this.has(file)) this.polled.add(file);
@@ -213,6 +220,11 @@ export class WatchedFiles implements Checklist<WatchedFile>, Sleepers {
     this.files.delete(file.ino);
     this.sleeping.add({ ino: file.ino, stamp: file.stamp, watch, path: file.path });
     this.watches.forget(watch, file);
+  }
+
+  private mayHaveOtherWriter(ino: number, file: StoreFile, stat: LocalStat): boolean {
+    if (this.context.clock.nowMs() < (this.writtenByOthers.get(ino)?.untilMs ?? -Infinity)) return true;
+    return this.own.isOnly(ino, file) && this.store.watcher.isShared(file, stat);
   }
 
   private noteWriter(ino: number): void {
