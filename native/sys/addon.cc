@@ -1,6 +1,8 @@
 // Makes each function of calls.h callable from JavaScript, inline or on the thread pool. It keeps no state.
 #include <malloc.h>
 #include <napi.h>
+#include <sys/syscall.h>
+#include <unistd.h>
 
 #include <functional>
 #include <tuple>
@@ -152,11 +154,27 @@ void TrimMalloc(const Napi::CallbackInfo&) {
 #endif
 }
 
+// Of the calling thread, whose policy and priority stay. Kernels before 6.12 ignore it.
+void SetTimeSlice(const Napi::CallbackInfo& info) {
+  // The first version of `sched_attr`, which older C libraries do not declare.
+  struct {
+    uint32_t size, policy;
+    uint64_t flags;
+    int32_t nice;
+    uint32_t priority;
+    uint64_t runtime, deadline, period;
+  } attributes{};
+  if (syscall(SYS_sched_getattr, 0, &attributes, sizeof attributes, 0) != 0) return;
+  attributes.runtime = Argument<uint64_t>(info, 0);
+  syscall(SYS_sched_setattr, 0, &attributes, 0);
+}
+
 Napi::Object Init(Napi::Env env, Napi::Object exports) {
   exports["hasOpenat2"] = HasOpenat2();
   exports["calls"] = Napi::Function::New<Calls>(env, "calls");
   exports["onLeaseSignal"] = Napi::Function::New<OnLeaseSignal>(env, "onLeaseSignal");
   exports["trimMalloc"] = Napi::Function::New<TrimMalloc>(env, "trimMalloc");
+  exports["setTimeSlice"] = Napi::Function::New<SetTimeSlice>(env, "setTimeSlice");
   return exports;
 }
 

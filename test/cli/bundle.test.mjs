@@ -24,6 +24,12 @@ describe('the bundle', () => {
     assert.deepEqual(filesLoaded(), ['dist/cli/main.js', 'dist/cli/bundle.js']);
   });
 
+  it('asks in one place where it lies, since its modules have lost their own paths', () => {
+    assert.deepEqual(fs.readFileSync(`${PROJECT}/dist/bundle/fedfs.js`, 'utf8').match(/__(dir|file)name/g), [
+      '__dirname',
+    ]);
+  });
+
   it('gives way to the modules once one of them is loaded', () => {
     const loaded = filesLoaded(`require(${JSON.stringify(`${PROJECT}/dist/base/log.js`)})`);
     assert.ok(loaded.includes('dist/cli/commands/launch.js') && !loaded.includes('dist/cli/bundle.js'));

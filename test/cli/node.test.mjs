@@ -2,7 +2,9 @@ import assert from 'node:assert/strict';
 import { once } from 'node:events';
 import fs from 'node:fs';
 import net from 'node:net';
+import os from 'node:os';
 import { eventually, prepareCluster, startCluster } from '../support/cluster.mjs';
+import { need } from '../support/needs.mjs';
 import { assertRefused } from './helpers.mjs';
 
 describe('fedfs node @slow', () => {
@@ -48,6 +50,16 @@ describe('fedfs node @slow', () => {
     const { status, stderr } = await cluster.node('a').stop();
     assert.equal(status, 0);
     assert.doesNotMatch(stderr, /debugger|inspector/i);
+  });
+
+  it('takes a short time slice, and keeps the priority that it was given', async function () {
+    const schedulingOf = (pid) => fs.readFileSync(`/proc/${pid}/sched`, 'utf8');
+    need(this, fs.existsSync('/proc/self/sched') && /^se\.slice/m.test(schedulingOf('self')), 'Linux 6.12');
+    const env = { NODE_OPTIONS: '--import=data:text/javascript,(await%20import(%22node:os%22)).setPriority(19)' };
+    cluster = await startCluster(1, { env });
+    const { pid } = cluster.node('a');
+    assert.match(schedulingOf(pid), /^se\.slice +: +100000$/m);
+    assert.equal(os.getPriority(pid), 19);
   });
 
   it('names the nodes that do not come', async () => {
