@@ -14,6 +14,9 @@ const { metafile } = await build({
   target: 'node20',
   // Every start reads the whole bundle, and few runs need these.
   external: ['bloom-filters', 'cli-progress', 'prom-client'],
+  // The function that src/cli/bundle.ts calls. Wrapping the text there would copy it at each start.
+  banner: { js: '(function (require, __dirname) {' },
+  footer: { js: '})' },
   metafile: true,
 });
 

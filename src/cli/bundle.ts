@@ -1,4 +1,5 @@
 // Runs the bundle, which holds all modules in one file, from the bytecode that V8 made of it at the installation.
+import { isAscii } from 'node:buffer';
 import { readFileSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { Script } from 'node:vm';
@@ -9,8 +10,9 @@ const BUNDLE = join(FOLDER, 'fedfs.js');
 const CODE_CACHE = join(FOLDER, `${process.version}-${process.arch}.cache`);
 
 function compile(cachedData?: Buffer): Script {
-  const source = `(function (require, __dirname) {${readFileSync(BUNDLE, 'utf8')}\n})`;
-  return new Script(source, { filename: BUNDLE, cachedData });
+  const source = readFileSync(BUNDLE);
+  // Latin-1 needs no decoding, and its text stays outside the heap.
+  return new Script(source.toString(isAscii(source) ? 'latin1' : 'utf8'), { filename: BUNDLE, cachedData });
 }
 
 export function compileBundle(): Script {

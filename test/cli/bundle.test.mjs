@@ -25,9 +25,8 @@ describe('the bundle', () => {
   });
 
   it('asks in one place where it lies, since its modules have lost their own paths', () => {
-    assert.deepEqual(fs.readFileSync(`${PROJECT}/dist/bundle/fedfs.js`, 'utf8').match(/__(dir|file)name/g), [
-      '__dirname',
-    ]);
+    const [, ...lines] = fs.readFileSync(`${PROJECT}/dist/bundle/fedfs.js`, 'utf8').split('\n');
+    assert.equal(lines.filter((line) => /__(dir|file)name/.test(line)).length, 1);
   });
 
   it('gives way to the modules once one of them is loaded', () => {

@@ -124,6 +124,12 @@ describe('the installed package @slow', function () {
 
     it('has its types and its library under import and require', () => installed.assertLinks());
 
+    it('has a code cache of its own making', () => {
+      const isCache = (name) => name.endsWith('.cache');
+      assert.deepEqual(execFileSync('tar', ['tf', tarball], { encoding: 'utf8' }).split('\n').filter(isCache), []);
+      assert.ok(fs.readdirSync(`${installed.folder}/node_modules/fedfs/dist/bundle`).some(isCache));
+    });
+
     it('makes a program a node', async () => {
       fs.writeFileSync(`${installed.folder}/secret`, 'sixteen bytes or more', { mode: 0o600 });
       assert.equal(await installed.output('node', '-e', NODE, `127.0.0.1:${await freePort()}`), 'B\n');
