@@ -77,8 +77,8 @@ export class NameOperations {
     }
     checkEpoch(context.membership, epoch);
     if (home === context.rpc.self) {
-      if (!ownStore.mayChange(path, expected))
-        yield* wait(this.router.prepareToChange(path, expected !== undefined, options.progress));
+      if (ownStore.mayChange(path, expected)) return ownStore.create(path, file, options);
+      yield* wait(this.router.prepareToChange(path, expected !== undefined, options.progress));
       if (ownStore.mayChange(path, expected)) return ownStore.create(path, file, options);
     }
     checkEpoch(context.membership, epoch);

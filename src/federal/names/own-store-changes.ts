@@ -78,7 +78,8 @@ export class OwnStoreChanges {
   create(path: Path, file: NewFile, { open, expected, progress }: CreateOptions): Awaitable<CreatedFile> {
     const { rpc, leases } = this.context;
     const { origin } = this.notifier;
-    const [{ moment }, attributesUntilMs] = [origin, leases.untilMs(rpc.self)];
+    const { moment } = origin;
+    const attributesUntilMs = leases.untilMs(rpc.self);
     const request = { path, file, open, wantsToken: open && origin.watchers.size > 0, ...this.commonFields(expected) };
     return andThen(this.change([path], toHomeNames.create, request, progress), ({ attributes, opened, hasToken }) => {
       const token = hasToken && origin.isUndisturbedSince(moment) ? this.router.exclusiveTokenFor(path) : undefined;
