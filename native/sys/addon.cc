@@ -124,6 +124,7 @@ Napi::Value Calls(const Napi::CallbackInfo& info) {
   table.Add<Read>("read");
   table.Add<ReadCached>("readCached");
   table.Add<Write>("write");
+  table.Add<WillRead>("willRead");
   table.Add<Append>("append");
   table.Add<Allocate>("allocate");
   table.Add<CopyRange>("copyRange");

@@ -189,6 +189,10 @@ Result ReadCached(int fd, Span buffer, int64_t offset) {
 
 Result Write(int fd, Span data, int64_t offset) { return ResultOf(pwrite(fd, data.data, data.size, offset)); }
 
+Result WillRead(int fd, int64_t offset, int64_t length) {
+  return -posix_fadvise(fd, offset, length, POSIX_FADV_WILLNEED);
+}
+
 Result Append(int fd, Span data) {
   constexpr int kAppend = 0x10;  // RWF_APPEND, since Linux 4.16; before it the call gives ENOTSUP.
   const iovec piece{data.data, data.size};

@@ -42,6 +42,7 @@ Result RemoveXattr(int fd, const Bytes& key);
 Result Read(int fd, Span buffer, int64_t offset);
 Result ReadCached(int fd, Span buffer, int64_t offset);
 Result Write(int fd, Span data, int64_t offset);
+Result WillRead(int fd, int64_t offset, int64_t length);
 Result Append(int fd, Span data);
 Result Allocate(int fd, int mode, int64_t offset, int64_t length);
 Result CopyRange(int from, int to, int64_t offset, int64_t length);

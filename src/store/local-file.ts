@@ -58,6 +58,10 @@ export class LocalFile extends Descriptor implements StoreFile {
     return this.use(() => runSteps(this.fill(buffer, offset)));
   }
 
+  willRead(length: number): Awaitable<unknown> {
+    return this.use((fd, system) => system.willRead(fd, 0, length));
+  }
+
   write(data: Uint8Array, offset: number | 'end'): Awaitable<void> {
     return this.use(() => runSteps(this.writeAll(data, offset)));
   }

@@ -18,7 +18,7 @@ import {
 } from './system';
 
 type Unchanged = 'open' | 'mkdir' | 'mknod' | 'symlink' | 'link' | 'rename' | 'unlink' | 'rmdir';
-type UnchangedOnDescriptor = 'reopen' | 'duplicate' | 'close' | 'chown' | 'chmod' | 'removeXattr';
+type UnchangedOnDescriptor = 'willRead' | 'reopen' | 'duplicate' | 'close' | 'chown' | 'chmod' | 'removeXattr';
 type UnchangedOnFile = 'read' | 'readCached' | 'write' | 'append' | 'allocate' | 'copyRange' | 'seek' | 'duplicateOnto';
 type UnchangedOnLease = 'isShared' | 'hasWriter' | 'takeLease' | 'endLease' | 'isLeaseIntact';
 type UnchangedOnInotify = 'openInotify' | 'addWatch' | 'removeWatch' | 'readEvents' | 'hasPriorityEvent';

@@ -92,6 +92,7 @@ export function portableSystem(callMode: CallMode): System {
     read: (fd, buffer, offset) => call('read', fd, buffer, 0, buffer.length, offset),
     readCached: unsupported,
     write: (fd, data, offset) => call('write', fd, data, 0, data.length, offset),
+    willRead: unsupported,
     append: unsupported,
     truncate: (fd, size) => call('ftruncate', fd, size),
     sync: (fd, dataOnly) => call(dataOnly ? 'fdatasync' : 'fsync', fd),

@@ -170,6 +170,8 @@ export interface StoreFile extends LockableFile {
   redirectTo(other: LockableFile): Promise<void>;
   /** Fills `buffer`, short only at the end of the file. @returns the count of bytes. */
   read(buffer: Uint8Array, offset: number): Awaitable<number>;
+  /** Has the disk begin to fetch the file's first bytes, where it can, and does not wait for them. */
+  willRead?(length: number): Awaitable<unknown>;
   /** Writes all of `data` or fails. `'end'` appends as `O_APPEND` does. */
   write(data: Uint8Array, offset: number | 'end'): Awaitable<void>;
   /**

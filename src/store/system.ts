@@ -60,6 +60,8 @@ export interface System {
   /** Reads as far as the page cache has the bytes. EAGAIN if it has none. */
   readonly readCached: (fd: number, buffer: Uint8Array, offset: number) => CallResult;
   readonly write: (fd: number, data: Uint8Array, offset: number) => CallResult;
+  /** POSIX_FADV_WILLNEED. */
+  readonly willRead: (fd: number, offset: number, length: number) => CallResult;
   readonly append: (fd: number, data: Uint8Array) => CallResult;
   readonly truncate: (fd: number, size: number) => CallResult;
   readonly sync: (fd: number, dataOnly: boolean) => CallResult;

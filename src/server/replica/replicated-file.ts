@@ -88,6 +88,10 @@ export class ReplicatedFile implements StoreFile {
     return copy;
   }
 
+  willRead(length: number): Awaitable<unknown> {
+    return this.file.willRead?.(length);
+  }
+
   read(buffer: Uint8Array, offset: number): Awaitable<number> {
     return this.confirmed(this.file.read(buffer, offset));
   }

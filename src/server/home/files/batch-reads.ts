@@ -77,6 +77,7 @@ export function serveBatchReads(
         return () => ({ contents: 'readable', ...described });
       if (wanted.isAhead || index > 0) fetch.leftBytes -= bytes;
       if (!wanted.isAhead) noteRead(described.attributes.ino, wanted.path, bytes, fetch.near);
+      if (wanted.isAhead) yield* wait(file.willRead(bytes));
       isKept = true;
       return () => lastly(read(file, bytes, described), () => file.close());
     } finally {
