@@ -230,7 +230,8 @@ export class Catalog implements RecordListener {
     const { generation } = stat;
     const localNumber = this.localNumberOf(stat);
     const earlier = this.substitutes.get(localNumber);
-    if (earlier?.generation === generation) return earlier.ino;
+    // A substitute is lent too, if the file has had copies under it and has parted from them.
+    if (earlier?.generation === generation && !this.lent.has(earlier.ino)) return earlier.ino;
     const isTaken = (ino: number) => this.substituteNumbers.has(ino) || this.lent.has(ino) || this.copies.has(ino);
     const ino = substituteNumber(this.context.rpc.self, `${localNumber} ${generation}`, isTaken);
     if (earlier) this.substituteNumbers.delete(earlier.ino);
