@@ -180,6 +180,8 @@ describe('the file of a replica journal', () => {
         { key: 100 + (number >> 1), value: undefined },
       ];
       await journal.append(1, lines);
+      // An append takes no turn of its own, so these let the compaction get some steps further.
+      for (let turn = 0; turn < 8; turn++) await clock.yield();
       for (const { key, value } of lines) {
         if (value === undefined) delete expected[key];
         else expected[key] = value;
