@@ -23,6 +23,11 @@ const TICK_SLACK_MS = 20;
 const WAKING_SHARE = 1 / 6;
 /** The timeout of a name that cannot be invalidated safely, such as a directory's. */
 const BRIEF_MS = 10 + TICK_SLACK_MS;
+/**
+ * The timeout of a miss, and how long it counts as cached, since the caller may be slow to run again. A call that holds the
+ * directory's lock may have to wait that out, as when nodes race to make one name.
+ */
+const MISS = { timeoutMs: 100, countedMs: 250 };
 const LONGEST_MS = 60_000;
 /** How long a call may take from passing a cached name to asking about its file. */
 const DOUBT_SLACK_MS = 1000;
@@ -136,8 +141,10 @@ export class KernelCache implements Watcher {
   missMs(parent: Inode, name: Name, validity: Validity, changes: number): number {
     if (!this.mayCacheMiss(parent, validity, changes)) return 0;
     const nowMs = clock.nowMs();
-    const untilMs = Math.min(validity.nameUntilMs, nowMs + LONGEST_MS);
-    return this.misses.add(parent, name, untilMs, nowMs) ? timeoutMs(untilMs, nowMs) : 0;
+    const untilMs = Math.min(validity.nameUntilMs, nowMs + MISS.countedMs);
+    return this.misses.add(parent, name, untilMs, nowMs)
+      ? Math.min(MISS.timeoutMs, timeoutMs(validity.nameUntilMs, nowMs))
+      : 0;
   }
 
   /**
