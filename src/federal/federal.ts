@@ -98,7 +98,7 @@ export function createFederal(context: Context) {
     const colliding = new CollidingFiles(rpc, router, locator, lookups, attributes);
     const reads = new ReadOnlyAccess(context, router, cache, prefetcher, equalCopies, fetcher, handles);
     const opener = new FileOpener(router, names, handles, reads, colliding, attributes, immutable, adopt);
-    const single = new SingleCalls(rpc, router, cache, notifier, local);
+    const single = new SingleCalls(context, router, cache, notifier, local);
     const hides = scope === 'visible';
     return federalFileSystem(
       lookups,

@@ -2,8 +2,9 @@ import { andThen, type Awaitable, orElse, trying } from '../../base/awaitable';
 import { asNoAnswer, ignoring } from '../../base/errors';
 import { type Identity, isSameFile } from '../../base/files/attributes';
 import type { Path } from '../../base/path';
+import type { Context } from '../../cluster/context';
 import { toHomeFiles } from '../../net/rpc/messages/home-files';
-import type { NodeId, Rpc } from '../../net/rpc/rpc';
+import type { NodeId } from '../../net/rpc/rpc';
 import type { FileCache } from '../cache/file-cache';
 import type { CachedFile } from '../cache/file-records';
 import type { ChangeNotifier } from '../change-notifier';
@@ -18,11 +19,11 @@ function ifPlainFile(location: FileLocation): FileLocation | undefined {
   return (location.type ?? 'file') === 'file' && !location.binding?.collides ? location : undefined;
 }
 
-/** Reads and writes a file without a handle and without a token. */
+/** Reads and writes a file with no handle and no token. Without a majority it declines: an open file then waits for one. */
 export class SingleCalls {
   /** @param near The node that counts as local. */
   constructor(
-    private readonly rpc: Rpc,
+    private readonly context: Pick<Context, 'rpc' | 'membership'>,
     private readonly router: Router,
     private readonly cache: FileCache,
     private readonly notifier: ChangeNotifier,
@@ -30,7 +31,9 @@ export class SingleCalls {
   ) {}
 
   readAt(path: Path, file: Identity, read: SingleRead): Awaitable<ReadResult | undefined> {
-    const { rpc, near } = this;
+    const { near } = this;
+    const { rpc, membership } = this.context;
+    if (membership.isCutOff) return undefined;
     const { caller, offset, length } = read;
     const attempt = (location: FileLocation) => {
       const home = primaryOf(location);
@@ -47,7 +50,9 @@ export class SingleCalls {
   }
 
   writeAt(path: Path, file: Identity, { caller, data, offset, sync }: SingleWrite): Awaitable<WriteResult | undefined> {
-    const { rpc, router, near } = this;
+    const { router, near } = this;
+    const { rpc, membership } = this.context;
+    if (membership.isCutOff) return undefined;
     const request = { path, file, caller, near, operation: router.retrier.newOperation(), offset, sync, data };
     let isSent = false;
     const send = (location: FileLocation | undefined) => {
@@ -75,7 +80,7 @@ export class SingleCalls {
 
   /** The home recalls nothing from the process that writes, which has to see to its own caches and held writes. */
   private changing<T>(ino: number, home: NodeId, work: () => Awaitable<T>): Awaitable<T> {
-    const isCached = home !== this.rpc.self || this.cache.isAttached(ino);
+    const isCached = home !== this.context.rpc.self || this.cache.isAttached(ino);
     return this.notifier.changingFile(ino, isCached ? () => this.changingCached(ino, work) : work);
   }
 
