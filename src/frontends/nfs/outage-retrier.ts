@@ -45,9 +45,11 @@ export class OutageRetrier {
     startMs = performance.now(),
   ): Promise<Result> {
     let [error, attemptStartMs] = [firstError, startMs];
+    const causes = new Set<string>();
     for (let pauseMs = FIRST_PAUSE_MS; hasCode(error, 'EIO'); pauseMs = Math.min(2 * pauseMs, LONGEST_PAUSE_MS)) {
       const cause = (error as FsError).message;
       const nowMs = performance.now();
+      causes.add(cause);
       const outage = this.noteOutage(cause, nowMs);
       // An attempt can take seconds to fail, so none is begun that would end after the limit.
       const spareMs = Math.min(outage.endMs, startMs + this.limitMs) - nowMs - (nowMs - attemptStartMs);
@@ -63,7 +65,7 @@ export class OutageRetrier {
       } catch (nextError) {
         error = nextError;
       } finally {
-        if (!hasCode(error, 'EIO')) this.outages.delete(cause);
+        if (!hasCode(error, 'EIO')) for (const ended of causes) this.outages.delete(ended);
       }
     }
     throw error;
