@@ -9,6 +9,8 @@
 // Every word of a block holds the block's number, and once it has been written, the negative of that. Each read is checked.
 #define _GNU_SOURCE
 #include <math.h>
+#include <netinet/in.h>
+#include <netinet/tcp.h>
 #include <poll.h>
 #include <stdbool.h>
 #include <stdint.h>
@@ -16,6 +18,7 @@
 #include <stdlib.h>
 #include <string.h>
 #include <sys/prctl.h>
+#include <sys/socket.h>
 #include <sys/time.h>
 #include <time.h>
 
@@ -157,6 +160,8 @@ static struct rpc_context *connect_to(const char *host, int port, int program) {
   started(port ? rpc_connect_port_async(rpc, host, port, program, 3, on_connected, NULL)
                : rpc_connect_program_async(rpc, host, program, 3, on_connected, NULL));
   drain(&rpc, 1, 0);
+  // As Linux's client does. libnfs leaves Nagle's algorithm on, which holds a call back until an earlier one is answered.
+  check(setsockopt(rpc_get_fd(rpc), IPPROTO_TCP, TCP_NODELAY, &(int){1}, sizeof(int)) == 0, "TCP_NODELAY");
   return rpc;
 }
 
