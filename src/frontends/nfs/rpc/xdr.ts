@@ -13,14 +13,22 @@ export function padded(lengthBytes: number): number {
   return Math.ceil(lengthBytes / WORD_BYTES) * WORD_BYTES;
 }
 
+/** Each of a buffer's own methods takes several calls to check its arguments, and a reply has some fifty words. */
+function viewOf({ buffer, byteOffset, length }: Buffer): DataView {
+  return new DataView(buffer, byteOffset, length);
+}
+
 /** Every method throws `XdrError` rather than read beyond the end or accept a value that its type forbids. */
 export class XdrReader {
   offset = 0;
+  private readonly view: DataView;
 
-  constructor(readonly buffer: Buffer) {}
+  constructor(readonly buffer: Buffer) {
+    this.view = viewOf(buffer);
+  }
 
   u32(): number {
-    return this.buffer.readUInt32BE(this.skip(WORD_BYTES));
+    return this.view.getUint32(this.skip(WORD_BYTES));
   }
 
   /** Rounded above 2^53, which no size, offset or cookie reaches. */
@@ -63,6 +71,7 @@ export class XdrReader {
 
 export class XdrWriter {
   private buffer = Buffer.allocUnsafe(FIRST_BUFFER_BYTES);
+  private view = viewOf(this.buffer);
   private offset = 0;
   private tail: Uint8Array | undefined;
 
@@ -72,7 +81,7 @@ export class XdrWriter {
 
   u32(value: number): this {
     const start = this.extend(WORD_BYTES);
-    this.buffer.writeUInt32BE(value, start);
+    this.view.setUint32(start, value);
     return this;
   }
 
@@ -91,7 +100,7 @@ export class XdrWriter {
   /** Without a length before it. */
   fixed(value: Bytes): this {
     const start = this.extend(padded(value.length));
-    if (value.length % WORD_BYTES !== 0) this.buffer.writeUInt32BE(0, this.offset - WORD_BYTES);
+    if (value.length % WORD_BYTES !== 0) this.view.setUint32(this.offset - WORD_BYTES, 0);
     this.buffer.write(value, start, 'latin1');
     return this;
   }
@@ -124,6 +133,7 @@ export class XdrWriter {
       const larger = Buffer.allocUnsafe(this.offset * 2);
       this.buffer.copy(larger, 0, 0, start);
       this.buffer = larger;
+      this.view = viewOf(larger);
     }
     return start;
   }
