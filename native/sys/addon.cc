@@ -1,4 +1,4 @@
-// Makes each function of calls.h callable from JavaScript, inline or on the thread pool. It keeps no state.
+// Makes each function of calls.h callable from JavaScript, inline or on another thread. It keeps no state.
 #include <malloc.h>
 #include <napi.h>
 #include <sys/syscall.h>
@@ -12,6 +12,7 @@
 
 #include "calls.h"
 #include "lease-signal.h"
+#include "own-thread.h"
 
 namespace fedfs {
 namespace {
@@ -52,14 +53,19 @@ auto ArgumentsFor(Result (*)(Parameters...), const Napi::CallbackInfo& info) {
   return Arguments<std::decay_t<Parameters>...>(info, std::index_sequence_for<Parameters...>{});
 }
 
+// Holds off the garbage collector while another thread uses them.
+std::vector<Napi::ObjectReference> BuffersOf(const Napi::CallbackInfo& info) {
+  std::vector<Napi::ObjectReference> buffers;
+  for (size_t index = 0; index < info.Length(); index++) {
+    if (info[index].IsTypedArray()) buffers.push_back(Napi::Persistent(info[index].As<Napi::Object>()));
+  }
+  return buffers;
+}
+
 class PooledCall : public Napi::AsyncWorker {
  public:
   PooledCall(const Napi::CallbackInfo& info, std::function<Result()> call)
-      : AsyncWorker(info.Env(), "fedfs:sys"), call_(std::move(call)), deferred_(info.Env()) {
-    for (size_t index = 0; index < info.Length(); index++) {
-      if (info[index].IsTypedArray()) buffers_.push_back(Napi::Persistent(info[index].As<Napi::Object>()));
-    }
-  }
+      : AsyncWorker(info.Env(), "fedfs:sys"), call_(std::move(call)), deferred_(info.Env()), buffers_(BuffersOf(info)) {}
 
   Napi::Promise promise() const { return deferred_.Promise(); }
 
@@ -69,7 +75,7 @@ class PooledCall : public Napi::AsyncWorker {
 
   std::function<Result()> call_;
   Napi::Promise::Deferred deferred_;
-  std::vector<Napi::ObjectReference> buffers_;  // Holds off the garbage collector.
+  std::vector<Napi::ObjectReference> buffers_;
   Result result_ = 0;
 };
 
@@ -79,28 +85,40 @@ Napi::Value CallInline(const Napi::CallbackInfo& info) {
 }
 
 template <auto kCall>
-Napi::Value CallOffLoop(const Napi::CallbackInfo& info) {
-  auto* call = new PooledCall(info, [arguments = ArgumentsFor(kCall, info)] { return std::apply(kCall, arguments); });
+std::function<Result()> Bound(const Napi::CallbackInfo& info) {
+  return [arguments = ArgumentsFor(kCall, info)] { return std::apply(kCall, arguments); };
+}
+
+template <auto kCall>
+Napi::Value CallInPool(const Napi::CallbackInfo& info) {
+  auto* call = new PooledCall(info, Bound<kCall>(info));
   call->Queue();  // It deletes itself when done.
   return call->promise();
 }
 
+template <auto kCall>
+Napi::Value CallOnOwnThread(const Napi::CallbackInfo& info) {
+  return RunOnOwnThread(info.Env(), Bound<kCall>(info), BuffersOf(info));
+}
+
+enum class Where { kInline, kPool, kOwnThread };
+
 struct CallTable {
   Napi::Object object;
-  bool is_off_loop;
+  Where where;
   void* data;
 
   template <auto kCall>
   void Add(const char* name) {
-    object[name] = is_off_loop ? Napi::Function::New<CallOffLoop<kCall>>(object.Env(), name, data)
-                               : Napi::Function::New<CallInline<kCall>>(object.Env(), name, data);
+    const Napi::Env env = object.Env();
+    object[name] = where == Where::kInline ? Napi::Function::New<CallInline<kCall>>(env, name, data)
+                   : where == Where::kPool ? Napi::Function::New<CallInPool<kCall>>(env, name, data)
+                                           : Napi::Function::New<CallOnOwnThread<kCall>>(env, name, data);
   }
 };
 
-// calls(isOffLoop, walks)
-Napi::Value Calls(const Napi::CallbackInfo& info) {
-  CallTable table{Napi::Object::New(info.Env()), Argument<bool>(info, 0),
-                  Argument<bool>(info, 1) ? &walk_marker : nullptr};
+Napi::Value AllCalls(Napi::Env env, Where where, bool walks) {
+  CallTable table{Napi::Object::New(env), where, walks ? &walk_marker : nullptr};
   table.Add<Open>("open");
   table.Add<Lstat>("lstat");
   table.Add<Mkdir>("mkdir");
@@ -126,6 +144,7 @@ Napi::Value Calls(const Napi::CallbackInfo& info) {
   table.Add<Write>("write");
   table.Add<WillRead>("willRead");
   table.Add<Append>("append");
+  table.Add<Sync>("sync");
   table.Add<Allocate>("allocate");
   table.Add<CopyRange>("copyRange");
   table.Add<Seek>("seek");
@@ -146,6 +165,16 @@ Napi::Value Calls(const Napi::CallbackInfo& info) {
   table.Add<ReadEvents>("readEvents");
   table.Add<HasPriorityEvent>("hasPriorityEvent");
   return table.object;
+}
+
+// calls(isOffLoop, walks)
+Napi::Value Calls(const Napi::CallbackInfo& info) {
+  return AllCalls(info.Env(), Argument<bool>(info, 0) ? Where::kPool : Where::kInline, Argument<bool>(info, 1));
+}
+
+// callsOnOwnThreads(walks)
+Napi::Value CallsOnOwnThreads(const Napi::CallbackInfo& info) {
+  return AllCalls(info.Env(), Where::kOwnThread, Argument<bool>(info, 0));
 }
 
 // glibc keeps the pages of freed memory unless they lie at the end of its heap. Other C libraries give them back.
@@ -173,6 +202,7 @@ void SetTimeSlice(const Napi::CallbackInfo& info) {
 Napi::Object Init(Napi::Env env, Napi::Object exports) {
   exports["hasOpenat2"] = HasOpenat2();
   exports["calls"] = Napi::Function::New<Calls>(env, "calls");
+  exports["callsOnOwnThreads"] = Napi::Function::New<CallsOnOwnThreads>(env, "callsOnOwnThreads");
   exports["onLeaseSignal"] = Napi::Function::New<OnLeaseSignal>(env, "onLeaseSignal");
   exports["trimMalloc"] = Napi::Function::New<TrimMalloc>(env, "trimMalloc");
   exports["setTimeSlice"] = Napi::Function::New<SetTimeSlice>(env, "setTimeSlice");

@@ -199,6 +199,8 @@ Result Append(int fd, Span data) {
   return ResultOf(pwritev2(fd, &piece, 1, 0, kAppend));
 }
 
+Result Sync(int fd, bool data_only) { return ResultOf(TEMP_FAILURE_RETRY(data_only ? fdatasync(fd) : fsync(fd))); }
+
 Result Allocate(int fd, int mode, int64_t offset, int64_t length) {
   return ResultOf(fallocate(fd, mode, offset, length));
 }

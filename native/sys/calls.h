@@ -44,6 +44,7 @@ Result ReadCached(int fd, Span buffer, int64_t offset);
 Result Write(int fd, Span data, int64_t offset);
 Result WillRead(int fd, int64_t offset, int64_t length);
 Result Append(int fd, Span data);
+Result Sync(int fd, bool data_only);
 Result Allocate(int fd, int mode, int64_t offset, int64_t length);
 Result CopyRange(int from, int to, int64_t offset, int64_t length);
 Result Seek(int fd, int64_t offset, bool to_hole);

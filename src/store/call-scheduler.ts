@@ -1,4 +1,5 @@
 import type { Clock } from '../base/clock';
+import { GroupCommit } from './group-commit';
 import type { LocalStat } from './store';
 import type { BackEnd, CallMode, System } from './system';
 
@@ -26,10 +27,11 @@ const STALL_MS = 100;
  * difference drowns in the wait for the loop itself, so a slow store gets a new trial inline from time to time.
  */
 export class CallScheduler {
-  /** For calls that are slow on any store, such as fsync(2). */
+  /** For calls that are slow on any store, such as large reads. */
   readonly offLoop: System;
   /** Directly only for calls between which nothing else may run. */
   readonly inline: System;
+  readonly commits: GroupCommit;
   /** Off the loop, for the small calls of a slow store. */
   private readonly deferred: System;
   /** Oldest first. */
@@ -46,11 +48,13 @@ export class CallScheduler {
     this.offLoop = backEnd({ isOffLoop: true, timed: (call) => call });
     this.inline = backEnd({ isOffLoop: false, timed: this.timedInline });
     this.deferred = backEnd({ isOffLoop: true, timed: this.timedDeferred });
+    const blocking = backEnd({ isOffLoop: true, isBlocking: true, timed: (call) => call });
+    this.commits = new GroupCommit(this.inline, blocking, clock);
   }
 
   /** For a call that a healthy disk answers in microseconds. */
   get small(): System {
-    return this.isSlow ? this.deferred : this.inline;
+    return this.isSlow ? this.deferred : this.commits.small;
   }
 
   forIo(bytes: number): System {

@@ -96,7 +96,7 @@ export class LocalFile extends Descriptor implements StoreFile {
   }
 
   sync(dataOnly: boolean): Promise<void> {
-    return this.use(async (fd) => void check(await this.scheduler.offLoop.sync(fd, dataOnly)));
+    return this.use(async (fd) => void check(await this.scheduler.commits.sync(fd, dataOnly)));
   }
 
   allocate(offset: number, length: number, mode: number): Promise<void> {

@@ -167,7 +167,7 @@ class LocalStore extends Descriptor implements Store {
   syncDirectory(path: Path): Promise<void> {
     return this.use(() =>
       withDescriptor(this.scheduler.small, this.openForListing(path), async (fd) => {
-        check(await this.scheduler.offLoop.sync(fd, false));
+        check(await this.scheduler.commits.sync(fd, false));
       }),
     );
   }

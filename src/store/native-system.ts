@@ -4,6 +4,7 @@ import type { ByteLock } from '../base/files/held-locks';
 import { type Bytes, MAX_PATH_BYTES, type Name } from '../base/path';
 import { NS_PER_SECOND } from '../base/clock';
 import { generationIn, lastingDirectoryNumber } from './file-handle';
+import { OwnThreads, type SystemCall } from './own-threads';
 import { portableSystem } from './portable-system';
 import {
   type BackEnd,
@@ -19,7 +20,8 @@ import {
 
 type Unchanged = 'open' | 'mkdir' | 'mknod' | 'symlink' | 'link' | 'rename' | 'unlink' | 'rmdir';
 type UnchangedOnDescriptor = 'willRead' | 'reopen' | 'duplicate' | 'close' | 'chown' | 'chmod' | 'removeXattr';
-type UnchangedOnFile = 'read' | 'readCached' | 'write' | 'append' | 'allocate' | 'copyRange' | 'seek' | 'duplicateOnto';
+type UnchangedOnFile =
+  'read' | 'readCached' | 'write' | 'sync' | 'append' | 'allocate' | 'copyRange' | 'seek' | 'duplicateOnto';
 type UnchangedOnLease = 'isShared' | 'hasWriter' | 'takeLease' | 'endLease' | 'isLeaseIntact';
 type UnchangedOnInotify = 'openInotify' | 'addWatch' | 'removeWatch' | 'readEvents' | 'hasPriorityEvent';
 
@@ -44,6 +46,7 @@ interface Calls extends Pick<
 interface Addon {
   readonly hasOpenat2: boolean;
   calls(isOffLoop: boolean, walks: boolean): Calls;
+  callsOnOwnThreads(walks: boolean): Calls;
 }
 
 const MAX_HANDLE_BYTES = 128;
@@ -62,10 +65,14 @@ const RANGE_LOCK_TYPES = ['shared', 'exclusive', 'none'] as const;
 export function nativeBackEnd(walks = false): BackEnd {
   const addon = loadAddon('sys') as Addon;
   return (callMode) => {
-    const untimed = Object.entries(addon.calls(callMode.isOffLoop, walks || !addon.hasOpenat2));
-    const timed = untimed.map(([name, call]: [string, Call]) => [
+    const isWalked = walks || !addon.hasOpenat2;
+    const [threads, own] = [new OwnThreads(), callMode.isBlocking ? addon.callsOnOwnThreads(isWalked) : undefined];
+    const offLoop = (name: string, call: SystemCall) =>
+      own ? threads.beyondPool(name, call, own[name as keyof Calls] as SystemCall) : inThisRealm(call);
+    const untimed = Object.entries(addon.calls(callMode.isOffLoop, isWalked));
+    const timed = untimed.map(([name, call]: [string, SystemCall]) => [
       name,
-      callMode.timed(callMode.isOffLoop ? inThisRealm(call) : call),
+      callMode.timed(callMode.isOffLoop ? offLoop(name, call) : call),
     ]);
     return nativeSystem(Object.fromEntries(timed) as Calls, callMode);
   };
@@ -77,12 +84,11 @@ function nativeSystem(calls: Calls, callMode: CallMode): System {
   const withXattr = filler(callMode, () => Buffer.allocUnsafeSlow(MAX_XATTR_BYTES));
   const withRecords = filler(callMode, () => Buffer.allocUnsafeSlow(DIRECTORY_BATCH_BYTES));
   const withLockFields = filler(callMode, () => new Float64Array(3));
-  const { space, truncate, sync } = portableSystem(callMode);
+  const { space, truncate } = portableSystem(callMode);
   return {
     ...calls,
     space,
     truncate,
-    sync,
     lstat: (root, path) => withStatFields((fields) => calls.lstat(root, path, fields.bytes), decodeStat),
     fstat: (fd) => withStatFields((fields) => calls.fstat(fd, fields.bytes), decodeStat),
     readlink: (root, path) => withTarget((target) => calls.readlink(root, path, target), decodeBytes),
@@ -194,9 +200,7 @@ function toTimespec(timeNs: NewTime): [seconds: number, nanoseconds: number] {
   return [Number((timeNs - fractionNs) / NS_PER_SECOND), Number(fractionNs)];
 }
 
-type Call = (...args: unknown[]) => CallResult;
-
 /** In a `vm` context, as under Jest, the addon's promises are the outer context's, and fail `instanceof Promise`. */
-function inThisRealm(call: Call): Call {
+function inThisRealm(call: SystemCall): SystemCall {
   return (...args) => Promise.resolve(call(...args));
 }

@@ -104,6 +104,8 @@ export type NewTime = AttributeChanges['mtimeNs'];
 /** Where a `System` makes its calls. */
 export interface CallMode {
   readonly isOffLoop: boolean;
+  /** Its calls wait for the disk, and should not wait for each other too. */
+  readonly isBlocking?: boolean;
   /** Wraps a function that makes system calls and nothing else, so that they are timed. */
   readonly timed: <Args extends unknown[], T>(call: (...args: Args) => T) => (...args: Args) => T;
 }
