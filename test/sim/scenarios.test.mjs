@@ -2,6 +2,13 @@ import assert from 'node:assert/strict';
 import { FAILURE_TIMEOUT_MS, HANG_MS, LEASE_MS, simulate } from './simulation.mjs';
 
 describe('a simulated federation', () => {
+  it('starts without a pause of 200 ms, though some nodes serve before others have the first view', async () => {
+    for (let seed = 1; seed <= 12; seed++) {
+      const startMs = await simulate({ a: {}, b: {}, c: {}, d: {}, e: {} }, (sim) => sim.scheduler.nowMs, { seed });
+      assert.ok(startMs < 200, `Seed ${seed} took ${startMs} ms.`);
+    }
+  });
+
   it('lets the next writer go on when one crashes, and keeps its synced data', () =>
     simulate({ a: { '/log': '' }, b: {}, c: {} }, async (sim) => {
       const log = await sim.fs('b').open('/log', 'a');

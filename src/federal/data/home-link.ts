@@ -8,7 +8,7 @@ import type { Context } from '../../cluster/context';
 import { isIntact } from '../../cluster/epochs';
 import type { View } from '../../cluster/membership';
 import { patienceMsOf } from '../../cluster/timing';
-import { notServing } from '../../net/rpc/handlers';
+import { isNotServing } from '../../net/rpc/handlers';
 import type { Message, ReplyOf } from '../../net/rpc/message';
 import { toHomeBatches } from '../../net/rpc/messages/batches';
 import type { OpenedAt } from '../../net/rpc/messages/copy-locks';
@@ -350,6 +350,6 @@ function isSilence(error: unknown): boolean {
   return error instanceof Unreachable && error.reason === 'silent';
 }
 
-function finalError({ detail }: FsError): FsError {
-  return new FsError('EIO', detail === notServing().detail ? "the file's home has restarted" : detail);
+function finalError(error: FsError): FsError {
+  return new FsError('EIO', isNotServing(error) ? "the file's home has restarted" : error.detail);
 }

@@ -14,6 +14,10 @@ export function notServing(): FsError {
   return new FsError('ESTALE', 'the process is not serving yet');
 }
 
+export function isNotServing(error: unknown): boolean {
+  return error instanceof FsError && error.detail === notServing().detail;
+}
+
 export class MessageHandlers {
   private readonly routes = new Map<number, HandlerRoute>();
 

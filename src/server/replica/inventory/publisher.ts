@@ -4,11 +4,13 @@
 // - marks, which say for a directory whether it has sole names, those without a copy elsewhere;
 // - an inventory, with a hash of each such name (`own-inventory.ts`);
 // - reservations, patterns that cover the names made since the inventory was taken (`reservations.ts`).
+import { sleep } from '../../../base/clock';
 import { hasCode } from '../../../base/errors';
 import { DirectoryMarks, type DirectoryMark } from '../../../base/name-sets/directory-marks';
 import { type Bytes, isPath, isWithin, type Path, ROOT } from '../../../base/path';
 import type { Context } from '../../../cluster/context';
 import { mostReplicas, settingAt } from '../../../config/policies';
+import { isNotServing } from '../../../net/rpc/handlers';
 import { byKind, type InventoryItem, markItemsOf, toBackupNode } from '../../../net/rpc/messages/inventory';
 import type { NodeId } from '../../../net/rpc/rpc';
 import { Unreachable } from '../../../net/rpc/unreachable';
@@ -22,6 +24,8 @@ import { OwnInventory } from './own-inventory';
 /** About 40 MiB, here and at each backup node. With more, the node counts as holding anything. */
 const MAX_MARKS = 250_000;
 const MAX_PARTNER_SETS = 4096;
+/** Their pauses double from 1 ms. */
+const MAX_EARLY_RETRIES = 8;
 
 /** Counts that tell what has happened to a directory while it was being read. */
 interface Moment {
@@ -42,6 +46,7 @@ export class InventoryPublisher {
   /** Counts names added without a copy, which a listing under way may have missed. */
   private additions = 0;
   private additionsUnderWay = 0;
+  private earlyRetries = 0;
 
   constructor(
     private readonly context: Pick<Context, 'clock' | 'config' | 'leases' | 'membership' | 'rpc'>,
@@ -206,7 +211,7 @@ export class InventoryPublisher {
   }
 
   private async send(): Promise<void> {
-    const { membership, rpc } = this.context;
+    const { clock, membership, rpc } = this.context;
     const { view } = membership;
     const changes = this.unsent;
     [this.unsent, this.isUrgent] = [new Map<Path, DirectoryMark>(), false];
@@ -229,7 +234,10 @@ export class InventoryPublisher {
     } catch (error) {
       this.isUrgent = true;
       if (!(error instanceof Unreachable) && !hasCode(error, 'ESTALE')) throw error;
-      await membership.recover(view.epoch, (error as Partial<Unreachable>).peer);
+      // The first update can overtake the news of the first view. The start waits for it, and no new view is coming.
+      const isEarly = view.isFirst && isNotServing(error) && this.earlyRetries < MAX_EARLY_RETRIES;
+      if (isEarly) await sleep(clock, 2 ** this.earlyRetries++);
+      else await membership.recover(view.epoch, (error as Partial<Unreachable>).peer);
     }
   }
 }
