@@ -3,6 +3,7 @@ import { Pacer } from '../../../base/clock';
 import { asNoAnswer } from '../../../base/errors';
 import { isDirectory, MAX_IO_BYTES, typeOf } from '../../../base/files/attributes';
 import { join, type Name, type Path } from '../../../base/path';
+import { allFinished } from '../../../base/tasks';
 import type { Context } from '../../../cluster/context';
 import type { RequestOf } from '../../../net/rpc/message';
 import { type FetchedFile, INLINE_BYTES, toHomeBatches } from '../../../net/rpc/messages/batches';
@@ -148,5 +149,5 @@ function answersOf<Item, T>(
       progress,
     ),
   );
-  return answers.some((answer) => answer instanceof Promise) ? Promise.all(answers) : (answers as (T | undefined)[]);
+  return answers.some((answer) => answer instanceof Promise) ? allFinished(answers) : (answers as (T | undefined)[]);
 }
