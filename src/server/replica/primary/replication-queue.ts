@@ -68,7 +68,9 @@ export class ReplicationQueue {
   reconsider(record: Copy | Folder): void {
     const { publisher } = this;
     if (record instanceof Copy && record.isShown) {
-      publisher.notePartners(record, nodesOf(record.holders));
+      // A removed file that this node has taken over waits to be reclaimed. It is not copied again, and hides no name.
+      const isRemoved = record.names.length === 0 && record.grace !== undefined;
+      publisher.notePartners(record, isRemoved ? [] : nodesOf(record.holders));
       if (record.holders.length === 1) for (const { folder } of record.names) this.noteSole(folder);
     } else if (!(record instanceof Copy) && record.isOwn && record.parent && !record.isRemoved) {
       publisher.notePartners(record, record.partners);
