@@ -403,3 +403,23 @@ describe('a name that is placed on a node which has died, and is not yet voted o
       { config: { placement: 'most-free' }, network: { minDelayMs: 1, maxDelayMs: 1, slowChance: 0 } },
     ));
 });
+
+describe('a home that opens a file for a node which has given the call up', () => {
+  it('closes it again', () =>
+    simulate({ a: {}, b: { '/file': 'text' }, c: {} }, async (sim) => {
+      await sim.fs('a').stat('/file');
+      const { store } = sim.member('b');
+      const open = store.open;
+      store.open = async (...args) => {
+        store.open = open;
+        sim.network.partition(['b'], ['a', 'c']);
+        await sim.sleep(VOTED_OUT_MS);
+        sim.network.heal();
+        await sim.sleep(LEASE_MS);
+        return store.open(...args);
+      };
+      await assert.rejects(sim.fs('a').open('/file', 'r+'), { code: 'EIO' });
+      await sim.sleep(HANG_MS);
+      assert.equal((await sim.service('b').stats()).nodes.b.openFiles, 0);
+    }));
+});

@@ -14,7 +14,7 @@ import { ProcessIdentity } from './identity';
 import { PeerLinks } from './links';
 import type { Message } from './message';
 import { Peer, type PeerContext } from './peer';
-import type { Handler, NodeAddress, NodeId, NodeNumbering, PeerId, Rpc } from './rpc';
+import type { Handler, NodeAddress, NodeId, NodeNumbering, PeerId, Rpc, Undo } from './rpc';
 import { CLIENT, WITNESS } from './rpc';
 import { SelfCalls } from './self-calls';
 import { TimeoutSweeper } from './sweeper';
@@ -122,8 +122,8 @@ class Endpoint implements Rpc {
     return peer.call(message, request, onProgress) as Promise<Reply>;
   }
 
-  handle<Request, Reply>(message: Message<Request, Reply>, handler: Handler<Request, Reply>): void {
-    this.context.handlers.add(message, handler);
+  handle<Request, Reply>(message: Message<Request, Reply>, handler: Handler<Request, Reply>, undo?: Undo<Reply>): void {
+    this.context.handlers.add(message, handler, undo);
     this.batches.serve(message, handler);
   }
 

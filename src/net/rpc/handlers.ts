@@ -2,11 +2,12 @@ import assert from 'node:assert';
 import { FsError, messageOf } from '../../base/errors';
 import type { Log } from '../../base/log';
 import type { Message } from './message';
-import type { Handler } from './rpc';
+import type { Handler, Undo } from './rpc';
 
 export interface HandlerRoute {
   readonly message: Message<unknown, unknown>;
   readonly handler: Handler<unknown, unknown>;
+  readonly undo: Undo<unknown> | undefined;
 }
 
 /** The answer to a request that has no handler yet. */
@@ -23,9 +24,9 @@ export class MessageHandlers {
 
   constructor(private readonly log: Log) {}
 
-  add<Request, Reply>(message: Message<Request, Reply>, handler: Handler<Request, Reply>): void {
+  add<Request, Reply>(message: Message<Request, Reply>, handler: Handler<Request, Reply>, undo?: Undo<Reply>): void {
     assert(!this.routes.has(message.id), `message ${message.id} has one handler`);
-    this.routes.set(message.id, { message, handler: handler as Handler<unknown, unknown> });
+    this.routes.set(message.id, { message, handler, undo } as HandlerRoute);
   }
 
   find(messageId: number): HandlerRoute | undefined {

@@ -31,6 +31,7 @@ export class Inbox {
   private readonly advanced = new Set<Served>();
   private deferred: (() => void)[] = [];
   private deferredBytes = 0;
+  private isClosed = false;
   private onLastHandler: (() => void) | undefined;
 
   constructor(
@@ -86,6 +87,7 @@ export class Inbox {
 
   /** Starts and sends nothing more. If handlers are still running, `onLastHandler` follows the last of them. */
   close(onLastHandler?: () => void): void {
+    this.isClosed = true;
     this.connection = undefined;
     this.slots = [];
     this.running -= this.deferred.splice(0).length;
@@ -136,6 +138,7 @@ export class Inbox {
   }
 
   private succeed(served: Served, route: HandlerRoute, reply: unknown): void {
+    if (this.isClosed) route.undo?.(reply, this.from);
     let frame;
     try {
       frame = encodeFrame(FrameKind.reply, route.message.reply, reply);

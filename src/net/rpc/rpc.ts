@@ -47,6 +47,9 @@ export type Handler<Request, Reply> = (
   call: IncomingCall,
 ) => Handled<Reply> | Promise<Handled<Reply>>;
 
+/** Takes back what a handler has given out in a reply that cannot be sent, since the caller's session has ended. */
+export type Undo<Reply> = (reply: Reply, from: PeerId) => void;
+
 /** Typed requests between authenticated processes. */
 export interface Rpc {
   /** Does not change once this process is in a view. */
@@ -80,7 +83,11 @@ export interface Rpc {
     onProgress?: () => void,
   ): Awaitable<Reply>;
 
-  handle<Request, Reply>(message: Message<Request, Reply>, handler: Handler<Request, NoInfer<Reply>>): void;
+  handle<Request, Reply>(
+    message: Message<Request, Reply>,
+    handler: Handler<Request, NoInfer<Reply>>,
+    undo?: Undo<NoInfer<Reply>>,
+  ): void;
 
   /** Keeps the connection to `peer` open and watched, so that its end is noticed, until the result is called. */
   retain(peer: PeerId): () => void;

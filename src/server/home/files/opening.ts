@@ -8,6 +8,7 @@ import type { Path } from '../../../base/path';
 import type { Context } from '../../../cluster/context';
 import type { RequestOf } from '../../../net/rpc/message';
 import { toHomeBatches } from '../../../net/rpc/messages/batches';
+import type { OpenedHandle } from '../../../net/rpc/messages/fields';
 import { NO_TOKEN, toHomeFiles } from '../../../net/rpc/messages/home-files';
 import type { IncomingCall, PeerId } from '../../../net/rpc/rpc';
 import type { Replicas } from '../../replica/replicas';
@@ -51,6 +52,11 @@ export function serveOpening(
   /** @returns the failure of each, if any. */
   const closeHandles = (ids: readonly number[], owner: PeerId) =>
     Promise.all(ids.map(async (id) => (await orElse(closeHandle(id, owner), asFailure)) ?? undefined));
+
+  /** The owner's other handles were closed when its session ended, and it will never hear of this one. */
+  const closeUnheardOf = (reply: { opened?: OpenedHandle | undefined } | undefined, owner: PeerId) => {
+    if (reply?.opened) void closeHandles([reply.opened.handle], owner);
+  };
 
   /** Replicates a file that has too few copies before it is written. @returns whether it was emptied first. */
   const giveCopies = async ({ path, isToBeEmptied }: OpenRequest, file: ReplicatedFile, call: IncomingCall) => {
@@ -122,7 +128,7 @@ export function serveOpening(
       handles.openingOrClosing.delete(file);
     }
   });
-  rpc.handle(toHomeFiles.open, open);
+  rpc.handle(toHomeFiles.open, open, closeUnheardOf);
 
   /** @returns `undefined` unless `path` leads to that file. */
   const openIfAt = async (path: Path, request: RequestOf<typeof toHomeFiles.openByIdentity>, from: PeerId) => {
@@ -150,7 +156,10 @@ export function serveOpening(
     }
   };
 
-  rpc.handle(toHomeFiles.openByIdentity, async (request, { from, progress }) => {
+  const openByIdentity = async (
+    request: RequestOf<typeof toHomeFiles.openByIdentity>,
+    { from, progress }: IncomingCall,
+  ) => {
     let path: Path | undefined = request.lastPath;
     for (let moves = 0; moves < MAX_MOVES; moves++) {
       const opened = await openIfAt(path, request, from);
@@ -160,9 +169,13 @@ export function serveOpening(
       if (path === undefined || (path === tried && moves > 1)) return {};
     }
     throw new FsError('EIO', 'the file is renamed faster than it can be followed');
-  });
+  };
+  rpc.handle(toHomeFiles.openByIdentity, openByIdentity, closeUnheardOf);
 
-  rpc.handle(toHomeFiles.openNameless, async ({ handle: id, access }, { from }) => {
+  const openNameless = async (
+    { handle: id, access }: RequestOf<typeof toHomeFiles.openNameless>,
+    { from }: IncomingCall,
+  ) => {
     const { file: held, near } = handles.get(id, from);
     const file = await held.reopen(access);
     try {
@@ -176,7 +189,8 @@ export function serveOpening(
     }
     await file.close();
     return {};
-  });
+  };
+  rpc.handle(toHomeFiles.openNameless, openNameless, ({ file }, from) => closeUnheardOf(file, from));
 
   rpc.handle(toHomeFiles.claim, ({ handle: id, near, isMounted }, { from }) => {
     const handle = handles.find(id, from);
