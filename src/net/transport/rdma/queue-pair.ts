@@ -60,6 +60,7 @@ export class QueuePair implements CompletionHandler {
   private framesHeld = 0;
   private creditsOwed = 0;
   private isCreditAwaited = false;
+  private creditReturn: NodeJS.Immediate | undefined;
 
   constructor(
     private readonly adapter: Adapter,
@@ -133,8 +134,13 @@ export class QueuePair implements CompletionHandler {
     if (frame.offerBytes > 0 || this.creditsOwed >= WINDOW_FRAMES / 2) this.isCreditAwaited = true;
   }
 
+  /** At the end of this turn, since the reader of a block mostly asks for the next, and that frame takes them along. */
   returnCredits(): void {
-    if (this.isCreditAwaited && this.canPostFrame()) this.postFrame(CREDIT);
+    if (!this.isCreditAwaited || this.creditReturn) return;
+    this.creditReturn = setImmediate(() => {
+      this.creditReturn = undefined;
+      if (this.isCreditAwaited && this.canPostFrame()) this.postFrame(CREDIT);
+    });
   }
 
   /** Stops at once. What had already arrived is handed over before `onDown`. */
