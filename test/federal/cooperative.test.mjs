@@ -5,6 +5,7 @@ import { startNode } from 'fedfs';
 import { prepareCluster } from '../support/cluster.mjs';
 import { FAILURE_TIMEOUT_MS, LEASE_MS, simulate } from '../sim/simulation.mjs';
 import { ReaderNode } from '../support/reader-node.mjs';
+import { requestsDuring } from '../support/requests.mjs';
 import { countersDuring, numbered } from './support.mjs';
 
 const MiB = 1 << 20;
@@ -58,6 +59,28 @@ describe('the cooperative cache @slow', () => {
         }));
     }
   }
+
+  it('asks for the blocks of a stream several at a time', () => {
+    const contents = textOf(24 * MiB);
+    return withFile(
+      ['b'],
+      async (sim) => {
+        const file = await opened(sim, 'b');
+        const counts = [];
+        for (let at = 0; at < contents.length; at += MiB) {
+          const requests = await requestsDuring(() => file.read(at, MiB, 'brief'));
+          counts.push(requests.byMessage['blocks.fetch'] ?? 0);
+        }
+        await file.close();
+        assert.equal(
+          counts.reduce((sum, count) => sum + count),
+          24,
+        );
+        assert.ok(counts.filter((count) => count > 0).length <= 8, String(counts));
+      },
+      { contents, config: { cacheSizeBytes: 256 * MiB } },
+    );
+  });
 
   it('shares a file that was written a moment ago', () =>
     withFile(SIXTEEN, async (sim) => {

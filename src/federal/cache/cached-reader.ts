@@ -10,6 +10,8 @@ import type { CachedFile } from './file-records';
 
 const STREAK_BYTES = 128 << 10;
 const MAX_WINDOW_BYTES = 8 << 20;
+/** The window is refilled by several blocks at once, so that the home is woken once for all of them. */
+const MIN_REFILL_BYTES = 3 << 20;
 /** Scattered reads bring in their whole block once they have asked for this share of it. */
 const SHARE_FOR_BLOCK = 1 / 32;
 /** What a request costs, in bytes that could have been moved instead. */
@@ -135,6 +137,8 @@ export class CachedReader {
     if (this.cacheBytes < 8 * BLOCK_BYTES || this.steadyReads < STEADY_READS) return;
     const { ino, size } = file.attributes;
     const limit = Math.min(size, end + Math.min(2 * this.streakBytes, MAX_WINDOW_BYTES, this.cacheBytes / 8));
+    const hasLead = this.aheadUpTo - end > BLOCK_BYTES;
+    if (hasLead && limit < size && limit - this.aheadUpTo < MIN_REFILL_BYTES) return;
     for (let at = Math.max(this.aheadUpTo, offset - (offset % BLOCK_BYTES)); at < limit; at += BLOCK_BYTES) {
       const index = at / BLOCK_BYTES;
       this.aheadUpTo = at + BLOCK_BYTES;
