@@ -98,8 +98,10 @@ export class WriteBehind {
     return andThen(this.inFlightBytes < MAX_BYTES_PER_FILE ? undefined : this.awaitRoom(), () => {
       if (offset !== 'end') this.pattern.note(offset, data.length);
       const stripe = this.stripeFor(offset, data.length);
-      if (stripe && this.budget.bytes < MAX_BYTES) return this.hold(target, data, offset, stripe);
-      return this.changing(() => this.asking(target, (wantedStripe) => target.send(data, offset, wantedStripe)));
+      if (!stripe || this.budget.bytes >= MAX_BYTES)
+        return this.changing(() => this.asking(target, (wantedStripe) => target.send(data, offset, wantedStripe)));
+      this.hold(target, data, offset, stripe);
+      return undefined;
     });
   }
 

@@ -42,7 +42,8 @@ function readByBlocks(file: OpenFile, offset: number, length: number, use: ReadU
     releaseSlab(second);
     return first.length < firstBytes ? first : ([first, second] as SplitBody);
   };
-  return reads.some((read) => read instanceof Promise) ? Promise.all(reads).then(finish) : finish(reads as SplitBody);
+  if (!reads.some((read) => read instanceof Promise)) return finish(reads as SplitBody);
+  return Promise.all([Promise.resolve(reads[0]), Promise.resolve(reads[1])]).then(finish);
 }
 
 function held(data: Uint8Array): Uint8Array {
