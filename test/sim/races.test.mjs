@@ -423,3 +423,33 @@ describe('a home that opens a file for a node which has given the call up', () =
       assert.equal((await sim.service('b').stats()).nodes.b.openFiles, 0);
     }));
 });
+
+describe('a call that goes on into a view without some node', () => {
+  it('does not call a file absent which it has itself removed there', () =>
+    simulate(nodes('abcd'), async (sim) => {
+      const { manager } = await sim.service('a').where('/');
+      const caller = manager === 'a' ? 'b' : 'a';
+      sim.disk(manager).add({ '/file': '', '/other': '' });
+      await sim.sleep(3 * LEASE_MS);
+      await sim.fs(caller).stat('/');
+      sim.network.block(manager, caller);
+      await assert.rejects(sim.fs(caller).unlink('/file'), { code: 'EIO' });
+      assert.deepEqual(sim.store(manager), { '/other': '' });
+    }));
+
+  for (const caller of 'abd') {
+    it(`makes a file in a directory that only that node has, on ${caller}`, () =>
+      simulate({ ...nodes('abd'), c: { '/p/q/old': '' } }, async (sim) => {
+        await sim.fs(caller).stat('/p/q/old');
+        await sim.sleep(3 * LEASE_MS);
+        sim.network.partition([caller], [...'abcd'.replace(caller, '')]);
+        await sim.sleep(VOTED_OUT_MS);
+        sim.crash('c');
+        await sim.sleep(LEASE_MS / 2);
+        const writing = sim.fs(caller).writeFile('/p/q/new', 'text');
+        sim.network.heal();
+        await writing;
+        assert.equal(sim.store(caller)['/p/q/new'], 'text');
+      }));
+  }
+});

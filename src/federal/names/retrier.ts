@@ -150,9 +150,11 @@ export class Retrier {
     for (let { error, epoch } = first; ;) {
       const isAtOnce = error instanceof StaleLocation && ++retry.staleLocations < MAX_STALE_LOCATIONS;
       if (!isAtOnce) await this.recover(retry, error, epoch, sought);
+      // After a new view the attempt comes first, since it may make up for a directory that only a lost node has.
+      const isInOneView = epoch === this.context.membership.view.epoch;
       ({ epoch } = this.context.membership.view);
       try {
-        if (!isAtOnce && hasCode(retry.failure, 'ESTALEPATH'))
+        if (!isAtOnce && isInOneView && hasCode(retry.failure, 'ESTALEPATH'))
           await retry.beforeDeadline(() => explain?.(retry.progress) ?? this.checkParents(sought, retry.progress));
         return await this.runOnce(attempt, retry);
       } catch (next) {
@@ -174,7 +176,8 @@ export class Retrier {
     retry.noteFailure(error);
     if (error instanceof NotMade) retry.cutShortIn ??= error.view;
     const wait = async () => {
-      const failure = (retry.failure = error.code === 'ENOENT' ? await this.checkMiss(error, epoch, sought) : error);
+      const failure = (retry.failure =
+        error.code === 'ENOENT' ? await this.checkMiss(error, epoch, sought, retry) : error);
       if (failure.code !== 'ESTALEPATH') await membership.recover(epoch, (failure as Partial<Unreachable>).peer);
       else if (retry.failures > FAILURES_BEFORE_PAUSE) await sleep(clock, Math.min(MAX_PAUSE_MS, retry.failures));
     };
@@ -184,9 +187,21 @@ export class Retrier {
   }
 
   /** @returns a reason to try again. @throws the miss, or EIO if a lost node may have the name. */
-  private async checkMiss(miss: FsError, epoch: number, sought: readonly Path[]): Promise<FsError> {
+  private async checkMiss(
+    miss: FsError,
+    epoch: number,
+    sought: readonly Path[],
+    { cutShortIn }: Retry,
+  ): Promise<FsError> {
+    const { lostNodeGuard } = this;
     try {
-      if (this.lostNodeGuard.isInDoubt) for (const path of sought) await this.lostNodeGuard.checkMiss(path);
+      for (const path of lostNodeGuard.isInDoubt ? sought : []) {
+        await lostNodeGuard.checkMiss(path);
+        if (!cutShortIn) continue;
+        // That a lost node lacks the name may be the doing of the attempt that was cut short.
+        const node = (await lostNodeGuard.suspectsIn(parentOf(path))).find((each) => cutShortIn.up.includes(each));
+        if (node !== undefined) throw lostInTheMiddle(cutShortIn, node);
+      }
     } catch (error) {
       if (hasCode(error, 'ENOENT')) return stalePath();
       if (isTransient(error)) return error;
