@@ -6,7 +6,6 @@ import { RangeChooser } from '#dist/server/manager/range-chooser.js';
 import writers from '#dist/server/manager/writers.js';
 import { attempt, RUNS } from './seeds.mjs';
 
-const MAX_SEEDS = 100;
 const TIMES = 5;
 
 /** Each is a method, and what must hold of its first argument. */
@@ -18,7 +17,8 @@ const STEPS = {
   'the present time': [PresentTimes.prototype, 'show'],
 };
 
-export async function assertReachesRanges(kind) {
+/** @param seeds Those that the suite runs. It stops as soon as all steps have been reached. */
+export async function assertReachesRanges(kind, seeds) {
   const left = new Map(Object.keys(STEPS).map((step) => [step, TIMES]));
   const restores = Object.entries(STEPS).map(([step, [owner, method, counts = () => true]]) => {
     const original = owner[method];
@@ -30,7 +30,7 @@ export async function assertReachesRanges(kind) {
   });
   const unreached = () => [...left].flatMap(([step, times]) => (times > 0 ? step : []));
   try {
-    for (let seed = 1; seed <= MAX_SEEDS && unreached().length > 0; seed++) await attempt(kind, RUNS[kind].plan(seed));
+    for (const seed of seeds) if (unreached().length > 0) await attempt(kind, RUNS[kind].plan(seed));
   } finally {
     for (const restore of restores.reverse()) restore();
   }

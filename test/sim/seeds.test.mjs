@@ -112,7 +112,7 @@ describe('seeded runs of the simulation @slow', function () {
 
   for (const kind of ['history', 'faults'])
     it(`reach splits, ranges of each kind, reports and the present time in ${kind} runs`, () =>
-      assertReachesRanges(kind));
+      assertReachesRanges(kind, parseSeeds(DEFAULT_SEEDS[kind])));
 
   it('fail if a recall to a client whose lease has run out is lost', () => {
     const notQueueing = (recall) =>
