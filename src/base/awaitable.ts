@@ -39,12 +39,8 @@ export function lastly<T>(result: Awaitable<T>, cleanUp: () => unknown): Awaitab
     const passOn = (error: unknown) => andThen(trying(cleanUp), () => failure(error));
     return result.then((value) => lastly(value, cleanUp), passOn);
   }
-  try {
-    const cleaning = cleanUp();
-    return cleaning instanceof Promise ? cleaning.then(() => result) : result;
-  } catch (error) {
-    return failure(error);
-  }
+  const cleaning = trying(cleanUp);
+  return cleaning instanceof Promise ? cleaning.then(() => result) : result;
 }
 
 /**
@@ -54,11 +50,8 @@ export function lastly<T>(result: Awaitable<T>, cleanUp: () => unknown): Awaitab
  */
 export type Steps<T> = Generator<Promise<unknown>, Awaitable<T>, unknown>;
 
-/** Use it only as `yield* wait(x)`: what it gives lasts until its next call. */
 export function wait<T>(result: Awaitable<T>): Iterable<Promise<unknown>, T, unknown> {
-  if (result instanceof Promise) return waitFor(result);
-  finished.value = result;
-  return finished as Iterable<never, T, unknown>;
+  return result instanceof Promise ? waitFor(result) : new Finished(result);
 }
 
 /** Runs `steps` within this turn, for as long as none has to wait. */
@@ -95,13 +88,22 @@ function* waitFor<T>(promise: Promise<T>): Generator<Promise<T>, T, unknown> {
   return (yield promise) as T;
 }
 
-/** An iterator that has only a result to give, which costs far less than a generator that never yields. */
-const finished = {
-  done: true as const,
-  value: undefined as unknown,
-  next: () => finished,
-  [Symbol.iterator]: () => finished,
-};
+/** An iterator that has only its result to give, which costs far less than a generator that never yields. */
+class Finished<T> {
+  constructor(readonly value: T) {}
+
+  get done(): true {
+    return true;
+  }
+
+  next(): this {
+    return this;
+  }
+
+  [Symbol.iterator](): this {
+    return this;
+  }
+}
 
 function failure(error: unknown): Promise<never> {
   // eslint-disable-next-line @typescript-eslint/prefer-promise-reject-errors -- It passes on whatever was thrown.

@@ -1,6 +1,4 @@
 import { randomBytes } from 'node:crypto';
-// The global of this name is a getter, which costs as much as reading the clock.
-import { performance } from 'node:perf_hooks';
 import type { Awaitable } from './awaitable';
 
 export interface Timer {

@@ -106,14 +106,8 @@ export class PathLocks {
   holdingAll<T>(paths: readonly Path[], work: () => Promise<T>): Promise<T>;
   holdingAll<T>(paths: readonly Path[], work: () => Awaitable<T>): Awaitable<T>;
   holdingAll<T>(paths: readonly Path[], work: () => Awaitable<T>): Awaitable<T> {
-    return this.tree.reading(() => this.holdingAfter('', paths, work));
-  }
-
-  /** There are only a few paths, and finding the next costs less than a sort. */
-  private holdingAfter<T>(last: string, paths: readonly Path[], work: () => Awaitable<T>): Awaitable<T> {
-    let next: Path | undefined;
-    for (const path of paths) if (path > last && (next === undefined || path < next)) next = path;
-    return next === undefined ? work() : this.paths.holding(next, () => this.holdingAfter(next, paths, work));
+    const sorted = paths.length > 1 ? [...new Set(paths)].sort() : paths;
+    return this.tree.reading(sorted.reduceRight((inner, path) => () => this.paths.holding(path, inner), work));
   }
 }
 

@@ -79,7 +79,8 @@ export abstract class BaseMembership<Options extends MembershipOptions = Members
   }
 
   get view(): View {
-    return this.current ?? assert.fail('a membership is handed out with its first view');
+    assert(this.current, 'a membership is handed out with its first view');
+    return this.current;
   }
 
   onView(listener: (view: View) => void): void {

@@ -91,8 +91,7 @@ export class NodeLeases extends BaseLeases implements Leases {
   }
 
   protected override leaseEndMs(issuer: NodeId): number {
-    const { self } = this.context.rpc;
-    return this.isUp(self) && (issuer === self || this.isUp(issuer)) ? this.voter.lease.untilMs : -Infinity;
+    return this.isUp(issuer) && this.isUp(this.context.rpc.self) ? this.voter.lease.untilMs : -Infinity;
   }
 
   protected override entered(before: View, broken: readonly NodeId[]): void {

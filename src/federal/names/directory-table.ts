@@ -40,8 +40,6 @@ export class DirectoryTable {
       if (reason !== 'set') token.revoke();
     },
   });
-  /** One call asks for it several times, and each lookup would hash the path anew. It is revoked if it leaves `tokens`. */
-  private lastHeld: DirectoryToken | undefined;
   /** Oldest first. */
   private readonly ended = new Set<DirectoryToken>();
   private readonly ownWork = new WorkUnderWay();
@@ -107,10 +105,8 @@ export class DirectoryTable {
 
   /** The directory's token, if it is valid. */
   held(directory: Path): DirectoryToken | undefined {
-    const { lastHeld } = this;
-    const token = lastHeld?.directory === directory && lastHeld.tokenId !== 0 ? lastHeld : this.tokens.get(directory);
+    const token = this.tokens.get(directory);
     if (!token || this.context.clock.nowMs() >= token.untilMs) return undefined;
-    this.lastHeld = token;
     token.idleRecalls = 0;
     return token;
   }

@@ -83,8 +83,7 @@ export class Retrier {
     retry?: Retry,
   ): Awaitable<T> {
     const { context } = this;
-    const startedMs = context.clock.nowMs();
-    const { epoch } = context.membership.view;
+    const [startedMs, { epoch }] = [context.clock.nowMs(), context.membership.view];
     return orElse(this.runOnce(attempt, retry), (error) => {
       if (!this.mayPass(error, epoch)) throw this.answerFor(error, retry);
       return this.repeat(attempt, sought, explain, retry ?? new Retry(context, startedMs), { error, epoch });

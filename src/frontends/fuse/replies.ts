@@ -48,55 +48,30 @@ const BLOCK_BYTES = 4096;
 const PREFERRED_IO_BYTES = 65536;
 const MAX_BACKGROUND_REQUESTS = 64;
 
-/** Replies are cut from a block of this size, so that they share one view of it. */
-const POOL_BYTES = 64 * 1024;
-
-class Pool {
-  readonly bytes: Buffer;
-  readonly view: DataView;
-  usedBytes = 0;
-
-  constructor(readonly size: number) {
-    const memory = new ArrayBuffer(size);
-    this.bytes = Buffer.from(memory);
-    this.view = new DataView(memory);
-  }
-}
-
-let pool = new Pool(POOL_BYTES);
-
-/** Zeros, into which fields are written. A `DataView` does that in one step, where a `Buffer` takes six calls. */
 class Struct {
   readonly bytes: Buffer;
-  private readonly pool: Pool;
-  private readonly start: number;
 
   constructor(size: number) {
-    if (pool.usedBytes + size > pool.size) pool = new Pool(Math.max(size, POOL_BYTES));
-    this.pool = pool;
-    this.start = pool.usedBytes;
-    pool.usedBytes += size;
-    this.bytes = pool.bytes.subarray(this.start, pool.usedBytes);
+    this.bytes = Buffer.allocUnsafe(size).fill(0);
   }
 
   u16(at: number, value: number): this {
-    this.pool.view.setUint16(this.start + at, value, true);
+    this.bytes.writeUInt16LE(value, at);
     return this;
   }
 
   u32(at: number, value: number): this {
-    this.pool.view.setUint32(this.start + at, value, true);
+    this.bytes.writeInt32LE(value | 0, at);
     return this;
   }
 
   /** Or a signed one. */
   u64(at: number, value: number): this {
-    this.pool.view.setUint32(this.start + at, value, true);
-    return value >= 0 && value < TWO_TO_32 ? this : this.u32(at + 4, Math.floor(value / TWO_TO_32));
+    return this.u32(at, value).u32(at + 4, Math.floor(value / TWO_TO_32));
   }
 
   text(at: number, value: string): this {
-    this.pool.bytes.write(value, this.start + at, 'latin1');
+    this.bytes.write(value, at, 'latin1');
     return this;
   }
 

@@ -25,18 +25,6 @@ function valid<T>(value: T | undefined): T {
   return value;
 }
 
-/** The methods of a `Buffer` make three more calls to check the offset, which the callers of this have done. */
-function u32At(bytes: Uint8Array, at: number): number {
-  const low = (bytes[at] ?? 0) | ((bytes[at + 1] ?? 0) << 8);
-  return (low | ((bytes[at + 2] ?? 0) << 16) | ((bytes[at + 3] ?? 0) << 24)) >>> 0;
-}
-
-/** Rounded above 2^53. */
-function u64At(bytes: Uint8Array, at: number): number {
-  const high = u32At(bytes, at + 4);
-  return high === 0 ? u32At(bytes, at) : u32At(bytes, at) + high * TWO_TO_32;
-}
-
 /** Reads a request's fields, by their offsets from the end of the header. */
 class Body {
   constructor(
@@ -45,11 +33,12 @@ class Body {
   ) {}
 
   u32(at: number): number {
-    return u32At(this.buffer, this.place(at, 4));
+    return this.buffer.readUInt32LE(this.place(at, 4));
   }
 
+  /** Rounded above 2^53. */
   u64(at: number): number {
-    return u64At(this.buffer, this.place(at, 8));
+    return this.u32(at) + this.u32(at + 4) * TWO_TO_32;
   }
 
   /** A place in a file. */
@@ -265,14 +254,14 @@ export interface RequestHeader {
 
 /** @returns `undefined` unless the first `length` bytes of `buffer` are one whole request. */
 export function decodeHeader(buffer: Buffer, length: number): RequestHeader | undefined {
-  if (length < HEADER_BYTES || u32At(buffer, 0) !== length) return undefined;
+  if (length < HEADER_BYTES || buffer.readUInt32LE(0) !== length) return undefined;
   return {
-    operation: OPERATION_BY_OPCODE.get(u32At(buffer, 4)),
-    unique: u64At(buffer, 8),
-    nodeId: u64At(buffer, 16),
-    uid: u32At(buffer, 24),
-    gid: u32At(buffer, 28),
-    threadId: u32At(buffer, 32),
+    operation: OPERATION_BY_OPCODE.get(buffer.readUInt32LE(4)),
+    unique: buffer.readUInt32LE(8) + buffer.readUInt32LE(12) * TWO_TO_32,
+    nodeId: buffer.readUInt32LE(16) + buffer.readUInt32LE(20) * TWO_TO_32,
+    uid: buffer.readUInt32LE(24),
+    gid: buffer.readUInt32LE(28),
+    threadId: buffer.readUInt32LE(32),
   };
 }
 

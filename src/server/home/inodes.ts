@@ -57,11 +57,6 @@ export class StoreInodes {
     this.catalog.shared.note(part, whole);
   }
 
-  /** As in `attributesOf`. */
-  identityOf(stat: LocalStat): Identity {
-    return this.inheritedIdentityOf(stat) ?? { ino: this.inoOf(stat), generation: this.generationOf(stat) };
-  }
-
   /** A part shows the identity of the whole directory while the home that it comes from is not up. */
   private inheritedIdentityOf(stat: LocalStat): Identity | undefined {
     const knownAs = this.knownAs(stat);

@@ -12,7 +12,6 @@ export const BRANCH_FOLDER = '/.fedfs-branch' as Path;
 export const JOURNAL_FOLDER = '/.fedfs-replicas' as Path;
 
 export function isReserved(path: Path): boolean {
-  if (path[1] !== '.') return false;
   const isCopy = path.startsWith(RESERVED_PATHS) && isCopyName(path.slice(1) as Name);
   return isCopy || isWithin(path, BRANCH_FOLDER) || isWithin(path, JOURNAL_FOLDER);
 }

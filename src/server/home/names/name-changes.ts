@@ -301,7 +301,7 @@ export class NameChanges {
   private *checkPaths(expected: readonly Expected[]): Steps<void> {
     for (const { path } of expected) {
       const stat = yield* wait(statIfThere(this.store, path));
-      checkExpected(expected, path, stat && this.inodes.identityOf(stat));
+      checkExpected(expected, path, stat && this.inodes.attributesOf(stat));
     }
   }
 
@@ -311,11 +311,11 @@ export class NameChanges {
    * @param announce Enters the change in the inventory, and says whether the backup nodes must hear of it first.
    */
   private fenced<T>(
-    request: { epoch: number; operation: number },
+    { epoch, operation }: { epoch: number; operation: number },
     change: () => Awaitable<T>,
     announce: () => boolean,
   ): Awaitable<T> {
-    return runSteps(this.fence(request, change, announce));
+    return runSteps(this.fence({ epoch, operation }, change, announce));
   }
 
   private *fence<T>(
