@@ -46,7 +46,7 @@ interface Calls extends Pick<
 interface Addon {
   readonly hasOpenat2: boolean;
   calls(isOffLoop: boolean, walks: boolean): Calls;
-  callsOnOwnThreads(walks: boolean): Calls;
+  callsOnOwnThreads(walks: boolean): Record<string, SystemCall>;
 }
 
 const MAX_HANDLE_BYTES = 128;
@@ -68,7 +68,7 @@ export function nativeBackEnd(walks = false): BackEnd {
     const isWalked = walks || !addon.hasOpenat2;
     const [threads, own] = [new OwnThreads(), callMode.isBlocking ? addon.callsOnOwnThreads(isWalked) : undefined];
     const offLoop = (name: string, call: SystemCall) =>
-      own ? threads.beyondPool(name, call, own[name as keyof Calls] as SystemCall) : inThisRealm(call);
+      own ? threads.beyondPool(name, call, own[name] as SystemCall) : inThisRealm(call);
     const untimed = Object.entries(addon.calls(callMode.isOffLoop, isWalked));
     const timed = untimed.map(([name, call]: [string, SystemCall]) => [
       name,
