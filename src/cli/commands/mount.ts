@@ -7,7 +7,7 @@ import { ConfigError } from '../../base/errors';
 import { mountFileSystem } from '../../frontends/fuse/mount';
 import type { Member } from '../../cluster/membership';
 import { tcpAddressesOf } from '../../node/front-ends';
-import { shortenTimeSlice } from '../../node/time-slice';
+import { tuneOwnProcess } from '../../node/own-process';
 import { catchInterruption } from '../exit';
 import type { CommonOptions } from '../arguments';
 import { stderrLog } from '../output';
@@ -16,7 +16,7 @@ import { withClient } from '../session';
 export function mount(argument: string, options: CommonOptions): Promise<void> {
   const mountPoint = readLocalPath(flagField('the mount point', argument));
   const logLevel = options.logLevel ?? 'info';
-  shortenTimeSlice();
+  tuneOwnProcess();
   return withClient({ ...options, logLevel }, async (config, service) => {
     const fileSystem = service.fileSystem();
     checkApartFromStores(service.members(), mountPoint);

@@ -1,6 +1,6 @@
 import { loadConfig } from '../../config/load';
 import { checkImmutablePaths } from '../../node/immutable-check';
-import { shortenTimeSlice } from '../../node/time-slice';
+import { tuneOwnProcess } from '../../node/own-process';
 import { startService } from '../../node/start';
 import { catchInterruption } from '../exit';
 import { type CommonOptions, configFileOf } from '../arguments';
@@ -10,7 +10,7 @@ export async function node(options: CommonOptions & { readonly name: string }): 
   const { signal, happened } = catchInterruption('on');
   const config = loadConfig(configFileOf(options));
   const log = stderrLog(options.logLevel ?? 'info');
-  shortenTimeSlice();
+  tuneOwnProcess();
   const service = await startService(config, options.name, { log, signal }).catch((error: unknown) => {
     if (!signal.aborted) throw error;
   });

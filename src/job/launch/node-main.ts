@@ -13,7 +13,7 @@ import { filteredLog, logLine } from '../../base/host/terminal';
 import { checkImmutablePaths } from '../../node/immutable-check';
 import type { Service } from '../../node/service';
 import { type StartOptions, startService, startWitness } from '../../node/start';
-import { shortenTimeSlice } from '../../node/time-slice';
+import { tuneOwnProcess } from '../../node/own-process';
 import { createTransport } from '../../net/transport/create-transport';
 import { StagingHelper } from '../staging/helper';
 import { listenForOrders } from './control';
@@ -175,7 +175,7 @@ function obey(order: NodeOrder): void {
     case 'listen':
       assignment = order;
       nameThisProcess(`fedfs node ${order.node.name}`);
-      shortenTimeSlice();
+      tuneOwnProcess();
       serve(order).then(() => exit(0, { type: 'stopped' }), fail);
       break;
     case 'start':

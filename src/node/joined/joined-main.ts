@@ -6,7 +6,7 @@ import { filteredLog, logLine } from '../../base/host/terminal';
 import type { Log } from '../../base/log';
 import { startService } from '../start';
 import { serializeError } from '../thread/messages';
-import { shortenTimeSlice } from '../time-slice';
+import { tuneOwnProcess } from '../own-process';
 import type { JoinOrder, JoinReport } from './joined';
 
 const stopping = new AbortController();
@@ -29,7 +29,7 @@ function report(message: JoinReport): Promise<unknown> {
 /** @returns the exit status. */
 async function serve({ config, node, isFounder, logLevel }: JoinOrder): Promise<number> {
   nameThisProcess(`fedfs node ${node.name}`);
-  shortenTimeSlice();
+  tuneOwnProcess();
   const options = { log: filteredLog(logLevel, writeLog), signal: stopping.signal, joinAs: node, isFounder };
   try {
     const service = await startService(config, node.name, options);
