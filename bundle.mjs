@@ -4,7 +4,7 @@ import { build } from 'esbuild';
 
 const FOLDER = 'dist/bundle';
 
-// A code cache of the old bundle must not outlast it.
+// The code caches of old bundles would pile up.
 fs.rmSync(FOLDER, { recursive: true, force: true });
 const { metafile } = await build({
   entryPoints: ['src/cli/entry.ts'],

@@ -35,27 +35,47 @@ describe('the bundle', () => {
     assert.ok(loaded.includes('dist/cli/commands/launch.js') && !loaded.includes('dist/cli/bundle.js'));
   });
 
-  it('runs from its code cache, and also without one or with one that is cut short', () => {
-    const folder = makeScratch();
-    try {
+  describe('as installed', () => {
+    let folder;
+    const call = (code) => node('-p', `require(${JSON.stringify(`${folder}/dist/cli/bundle.js`)}).${code}`).trim();
+    const fedfs = (...args) => node(`${folder}/dist/cli/main.js`, ...args);
+    const caches = () =>
+      fs
+        .readdirSync(`${folder}/dist/bundle`)
+        .filter((name) => name.endsWith('.cache'))
+        .map((name) => `${folder}/dist/bundle/${name}`);
+
+    beforeEach(() => {
+      folder = makeScratch();
       for (const file of ['package.json', 'dist/cli/main.js', 'dist/cli/bundle.js', 'dist/bundle/fedfs.js'])
         fs.cpSync(`${PROJECT}/${file}`, `${folder}/${file}`);
-      const call = (code) => node('-p', `require(${JSON.stringify(`${folder}/dist/cli/bundle.js`)}).${code}`).trim();
-      const outcome = () => [call('compileBundle().cachedDataRejected'), node(`${folder}/dist/cli/main.js`, '-V')];
+    });
+    afterEach(() => removeScratch(folder));
+
+    it('runs from its code cache, and also without one or with one that is cut short', () => {
+      const outcome = () => [call('compileBundle().cachedDataRejected'), fedfs('-V')];
       const version = node(FEDFS, '-V');
       assert.deepEqual(outcome(), ['undefined', version]);
       call('writeCodeCache()');
       assert.deepEqual(outcome(), ['false', version]);
-      fs.truncateSync(
-        fs
-          .readdirSync(`${folder}/dist/bundle`)
-          .map((name) => `${folder}/dist/bundle/${name}`)
-          .find((file) => file.endsWith('.cache')),
-        1 << 20,
-      );
+      fs.truncateSync(caches()[0], 1 << 20);
       assert.deepEqual(outcome(), ['true', version]);
-    } finally {
-      removeScratch(folder);
-    }
+    });
+
+    it('runs as it is now, after a patch that keeps its length', () => {
+      call('writeCodeCache()');
+      const bundle = `${folder}/dist/bundle/fedfs.js`;
+      fs.writeFileSync(bundle, fs.readFileSync(bundle, 'utf8').replaceAll('Usage:', 'USAGE:'));
+      assert.match(fedfs('--help'), /^USAGE:/);
+    });
+
+    it('gets a new code cache in one step, so that no start reads a part of it', () => {
+      call('writeCodeCache()');
+      const [cache] = caches();
+      const old = fs.statSync(cache).ino;
+      call('writeCodeCache()');
+      assert.deepEqual(caches(), [cache]);
+      assert.notEqual(fs.statSync(cache).ino, old);
+    });
   });
 });
