@@ -1,3 +1,5 @@
+import type { EventLoopUtilization } from 'node:perf_hooks';
+import { setTimeout as sleep } from 'node:timers/promises';
 import { getHeapStatistics, setFlagsFromString } from 'node:v8';
 import { runInNewContext } from 'node:vm';
 import { getEnvironmentData, setEnvironmentData } from 'node:worker_threads';
@@ -13,6 +15,11 @@ const CHOICE_KEY = 'fedfs:heap-growth-is-chosen';
 
 /** Longer than V8 remembers its rate of allocation, by which it decides whether to shrink the young generation. */
 const IDLE_MS = 6000;
+/**
+ * Work that has just begun hardly shows in the mean of `IDLE_MS`, so this much more must be idle by itself. In less, one
+ * round of a home's polling could pass for work.
+ */
+const STILL_IDLE_MS = 1000;
 /** Above the twentieth of its time for which an idle home may poll its store. */
 const IDLE_UTILIZATION = 0.1;
 /** With less than this in the heap and in buffers, a collection has little to give back. */
@@ -68,7 +75,7 @@ function collectWhenIdle(upToBytes: number): void {
   let allowedBytes = SMALL_BYTES;
   let hasJustShrunk = false;
   const check = async () => {
-    const isIdle = performance.eventLoopUtilization(since).utilization < IDLE_UTILIZATION;
+    const isIdle = wasIdle(since) && (await staysIdle());
     // Work may have turned what was live into garbage, without adding any.
     if (!isIdle) allowedBytes = SMALL_BYTES;
     const hasGrown = footprintBytes() > allowedBytes;
@@ -86,6 +93,16 @@ function collectWhenIdle(upToBytes: number): void {
     timer.refresh();
   };
   const timer = setTimeout(() => void check(), IDLE_MS).unref();
+}
+
+function wasIdle(since: EventLoopUtilization): boolean {
+  return performance.eventLoopUtilization(since).utilization < IDLE_UTILIZATION;
+}
+
+async function staysIdle(): Promise<boolean> {
+  const since = performance.eventLoopUtilization();
+  await sleep(STILL_IDLE_MS, undefined, { ref: false });
+  return wasIdle(since);
 }
 
 function footprintBytes(): number {

@@ -29,6 +29,19 @@ describe("the growth of a thread's heap @slow", () => {
     assert.equal(stdout, 'undefined\n');
   });
 
+  it('is not undone in the midst of work that has just begun', async () => {
+    const script = `require(${MODULE}).curbHeapGrowth();
+      globalThis.held = Array.from({ length: 48 }, () => Array(1 << 17).fill(0.5));
+      let forced = 0, isOver = false;
+      const isForced = ({ detail }) => detail.flags & perf_hooks.constants.NODE_PERFORMANCE_GC_FLAGS_FORCED;
+      new PerformanceObserver((list) => (forced += list.getEntries().filter(isForced).length)).observe({ type: 'gc' });
+      const pause = new Int32Array(new SharedArrayBuffer(4));
+      const work = () => (isOver ? console.log(forced) : (Atomics.wait(pause, 0, 0, 5), setImmediate(work)));
+      setTimeout(work, 5700);
+      setTimeout(() => (isOver = true), 7500);`;
+    assert.equal((await new Program(process.execPath, ['-e', script]).ended).stdout, '0\n');
+  });
+
   it('is left alone while it is small', async () => assert.equal(await isCurbed(1), false));
 
   it('is left as the user has chosen', async () => assert.equal(await isCurbed(80, '--heap-growing-percent=0'), false));
