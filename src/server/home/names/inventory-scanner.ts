@@ -256,7 +256,8 @@ export class InventoryScanner {
   private async look(path: Path): Promise<Observation | undefined> {
     const { disk, catalog } = this.replicas;
     const askedAtWallMs = this.context.clock.wallMs();
-    const stat = (await orElse(disk.withReadLock(() => disk.look(path)), asNoAnswer))?.stat;
+    const looking = disk.withReadLock(() => disk.look(path));
+    const stat = (await orElse(looking, asNoAnswer))?.stat;
     if (!stat || !isDirectory(stat)) return undefined;
     const isSole = !hasCopies(catalog.folderAt(path));
     const stamp = this.inodes.wasQuietAt(stat, askedAtWallMs) ? `${stat.ino} ${stat.ctimeNs} ${isSole}` : '';
