@@ -154,6 +154,51 @@ describe("a rename onto a file that the source's primary has a copy of", () => {
     ));
 });
 
+describe('a copy that a program writes to and closes while its node waits to see it closed', () => {
+  const onTwoNodes = (scenario) =>
+    simulate(
+      { a: { '/d': {} }, b: {}, c: {} },
+      async (sim) => {
+        await sim.fs('a').writeFile('/d/f', 'old');
+        await sim.sleep(LEASE_MS);
+        await scenario(sim);
+      },
+      REPLICATED,
+    );
+
+  /** The program has it open until just after the node has first asked. */
+  function holdBriefly(sim, inode) {
+    const letGo = () => {
+      Object.defineProperty(inode, 'opens', { value: 0, writable: true });
+      void sim.sleep(1).then(() => append(inode, ' and direct'));
+      return 1;
+    };
+    Object.defineProperty(inode, 'opens', { get: letGo });
+  }
+
+  it('stays, though it is no longer wanted', () =>
+    onTwoNodes(async (sim) => {
+      holdBriefly(sim, sim.disk('b').get('/d/f'));
+      await sim.service('a').replicate('/d/f', 1);
+      await sim.sleep(3 * LEASE_MS);
+
+      assert.deepEqual(await contentsIn(sim.fs('c'), '/d'), ['old', 'old and direct']);
+    }));
+
+  for (const journal of ['with', 'without']) {
+    it(`stays on a node that comes back ${journal} its journal`, () =>
+      onTwoNodes(async (sim) => {
+        sim.crash('b');
+        if (journal === 'without') sim.disk('b').rename(JOURNAL_FOLDER, '/journal', false);
+        await sim.fs('a').appendFile('/d/f', ' and new');
+        holdBriefly(sim, sim.disk('b').get('/d/f'));
+        await restart(sim, 'b');
+
+        assert.deepEqual(await contentsIn(sim.fs('c'), '/d'), ['old and direct', 'old and new']);
+      }));
+  }
+});
+
 describe('a primary that is voted out while its disk holds up a close', () => {
   for (const [outcome, isHeld] of [
     ['keeps its old copy if a program has that open too', true],

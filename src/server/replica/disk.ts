@@ -236,14 +236,13 @@ export class Disk {
 
   /** Removes a copy that is no longer needed. One that another program has changed or is using is released instead. */
   async discard(copy: Copy): Promise<void> {
-    const stat = await this.check(copy).catch(() => undefined);
-    // A primary that was voted out may be in the middle of a change of its own.
-    const isUnchanged = stat && (copy.isAsLeft(stat) || copy.underWay !== undefined);
-    if (isUnchanged && copy.type === 'file' && copy.names.length > 0) {
+    const stat = await this.statIfUnchanged(copy);
+    if (stat && copy.type === 'file' && copy.names.length > 0) {
       const closing = this.handles.revokeAll(copy.ino);
       if (!(await succeedsWithinLease(this.context, closing))) return this.discardAfter(closing, copy);
     }
-    const isCopy = isUnchanged && !(await this.isInUse(copy, stat, true));
+    // A program may write to it, and close it, during these waits.
+    const isCopy = stat && !(await this.isInUse(copy, stat, true)) && (await this.statIfUnchanged(copy));
     if (!isCopy && copy.names.length > 0 && copy.role !== 'incoming') return this.release(copy);
     this.catalog.noteLent(copy.ino);
     if (copy.incomingAt) await this.unlinkQuietly(copy.incomingAt).catch(ignoring('ENOENT'));
@@ -365,6 +364,12 @@ export class Disk {
       for (const path of paths) await this.unlinkQuietly(path);
     };
     closing.then(() => this.withWriteLock(remove)).catch(() => undefined);
+  }
+
+  private async statIfUnchanged(copy: Copy): Promise<LocalStat | undefined> {
+    const stat = await this.check(copy).catch(() => undefined);
+    // A primary that was voted out may be in the middle of a change of its own.
+    return stat && (copy.isAsLeft(stat) || copy.underWay !== undefined) ? stat : undefined;
   }
 
   private async closeDescriptorsOf(copy: Copy): Promise<void> {

@@ -41,6 +41,12 @@ function isAsMade({ mode, size }: LocalStat, lastSeen: readonly ContentsStamp[])
   return size === 0 || (typeOf(mode) === 'symlink' && size === lastSeen[0]?.size);
 }
 
+/** The change time counts only for a file with one link, since the removal of another moves it. */
+function isUnwrittenSince(before: LocalStat | undefined, now: LocalStat | undefined): boolean {
+  if (!before || now?.ino !== before.ino || now.size !== before.size || now.mtimeNs !== before.mtimeNs) return false;
+  return before.nlink > 1 || now.ctimeNs === before.ctimeNs;
+}
+
 function ownInodeHashOf({ localIno = 0n, localGeneration }: Copy): number {
   return inodeHashOf({ ino: localIno, generation: localGeneration });
 }
@@ -100,14 +106,14 @@ export async function catchUp(
     const unrecorded = new Set(files.filter((hint) => !copyFor(hint)));
     await resolveDoubts(true);
     // Removing one link changes the file's change time, so all are proven stale before any is removed.
-    const stale: Path[] = [];
+    const stale = new Map<Path, LocalStat>();
     await each([...unrecorded], async (hint) => {
       const own = copyFor(hint);
       // A file of the user's that is still current stays, even if it cannot be a copy again.
       if (own || (hint.kept && hint.usersSequence !== undefined)) return;
       for (const path of pathsAcross(moves, hint.path)) {
         const stat = await proven(hint, path);
-        if (stat && !(await setAsideIfOpen(hint, path, stat))) stale.push(path);
+        if (stat && !(await setAsideIfOpen(hint, path, stat))) stale.set(path, stat);
       }
     });
     await removeFiles(stale);
@@ -259,11 +265,14 @@ export async function catchUp(
   }
 
   /** Lookups wait for the catch-up, so a directory's times are restored once for all of its files. */
-  function removeFiles(paths: readonly Path[]): Promise<void> {
+  function removeFiles(stale: ReadonlyMap<Path, LocalStat>): Promise<void> {
     const byDirectory = new Map<Path, Path[]>();
-    for (const path of paths.filter((each) => !catalog.entryAt(each))) addTo(byDirectory, parentOf(path), path);
-    const unlink = (path: Path) =>
-      withDirectoryRights(store, [parentOf(path)], () => store.unlink(path)).catch(ignoring('ENOENT'));
+    for (const path of stale.keys()) if (!catalog.entryAt(path)) addTo(byDirectory, parentOf(path), path);
+    const unlink = async (path: Path) => {
+      // A program may have written to it since the proof.
+      if (!isUnwrittenSince(stale.get(path), await statIfThere(store, path))) return;
+      await withDirectoryRights(store, [parentOf(path)], () => store.unlink(path)).catch(ignoring('ENOENT'));
+    };
     return each([...byDirectory], ([directory, files]) =>
       keepingTimes(store, [directory], () => each(files, unlink)).catch(ignoring('ENOENT')),
     );
