@@ -68,6 +68,20 @@ describe('a new file with two copies', () => {
       assert.notEqual(mtimeMs, UNPACKED.mtimeMs);
     }));
 
+  it('has no bytes on either copy before the mode that was set to protect them', () =>
+    withTwoCopies(async (sim) => {
+      const file = await sim.fs('a').open(PATH, 'wx', 0o644);
+      const modes = [];
+      for (const inode of [...'ab'].map((node) => sim.disk(node).get(PATH))) {
+        const write = inode.write.bind(inode);
+        inode.write = (...args) => (modes.push(inode.stat().mode & 0o7777), write(...args));
+      }
+      await file.chmod(0o600);
+      await file.write(TEXT);
+      await file.close();
+      assert.deepEqual(modes, [0o600, 0o600]);
+    }));
+
   it('has its name on both as soon as it is made, so that a node that is cut off has not made it alone', () =>
     withTwoCopies(async (sim) => {
       await sim.fs('a').open(PATH, 'wx');

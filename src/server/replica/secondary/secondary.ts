@@ -22,6 +22,8 @@ import { changeXattr } from '../xattrs';
 import type { SecondaryCopies } from './copies';
 import type { PrimaryRequests } from './requests';
 
+const GROUP_AND_OTHERS = 0o077;
+
 type Change = ReplyOf<typeof toSurvivor.lastChange>;
 
 /** Repeats the primaries' changes on this store's hidden copies. A request that comes twice is carried out once. */
@@ -176,6 +178,9 @@ export class Secondary {
     if (copy.role !== 'incoming') journal.begin(copy, 'contents');
     try {
       await journal.flush();
+      // A mode that comes with bytes may be meant to protect them.
+      const barred = data.length > 0 ? copy.mode & ~attributes.mode & GROUP_AND_OTHERS : 0;
+      if (barred !== 0) await (await this.copies.fileOf(copy)).setAttributes({ mode: copy.mode & ~barred });
       if (offset !== undefined) await (await this.copies.fileOf(copy)).write(data, offset);
       if (pieces) await writePieces(await this.copies.fileOf(copy), data, pieces, progress);
       if (allocation) {
