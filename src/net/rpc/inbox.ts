@@ -31,7 +31,6 @@ export class Inbox {
   private readonly advanced = new Set<Served>();
   private deferred: (() => void)[] = [];
   private deferredBytes = 0;
-  private isClosed = false;
   private onLastHandler: (() => void) | undefined;
 
   constructor(
@@ -87,7 +86,6 @@ export class Inbox {
 
   /** Starts and sends nothing more. If handlers are still running, `onLastHandler` follows the last of them. */
   close(onLastHandler?: () => void): void {
-    this.isClosed = true;
     this.connection = undefined;
     this.slots = [];
     this.running -= this.deferred.splice(0).length;
@@ -138,7 +136,7 @@ export class Inbox {
   }
 
   private succeed(served: Served, route: HandlerRoute, reply: unknown): void {
-    if (this.isClosed) route.undo?.(reply, this.from);
+    if (this.slots[served.slot] !== served) route.undo?.(reply, this.from);
     let frame;
     try {
       frame = encodeFrame(FrameKind.reply, route.message.reply, reply);

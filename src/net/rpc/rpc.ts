@@ -47,7 +47,7 @@ export type Handler<Request, Reply> = (
   call: IncomingCall,
 ) => Handled<Reply> | Promise<Handled<Reply>>;
 
-/** Takes back what a handler has given out in a reply that cannot be sent, since the caller's session has ended. */
+/** Takes back what a handler has given out in a reply that is not sent, since the caller has given the call up. */
 export type Undo<Reply> = (reply: Reply, from: PeerId) => void;
 
 /** Typed requests between authenticated processes. */

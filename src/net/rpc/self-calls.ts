@@ -1,5 +1,5 @@
 import type { FsError } from '../../base/errors';
-import { type MessageHandlers, notServing } from './handlers';
+import { type HandlerRoute, type MessageHandlers, notServing } from './handlers';
 import type { IncomingCall, PeerId } from './rpc';
 import { WaitTime, type TimeoutSweeper, type Swept } from './sweeper';
 import { Unreachable } from './unreachable';
@@ -35,7 +35,7 @@ export class SelfCalls implements Swept {
     };
     try {
       const reply = route.handler(request, call);
-      return reply instanceof Promise ? this.watch(messageId, reply, waitTime) : (reply ?? true);
+      return reply instanceof Promise ? this.watch(route, reply, waitTime) : (reply ?? true);
     } catch (error) {
       return Promise.reject(this.handlers.failureFor(messageId, error));
     }
@@ -56,7 +56,7 @@ export class SelfCalls implements Swept {
     this.waiters.clear();
   }
 
-  private watch(messageId: number, reply: Promise<unknown>, waitTime: WaitTime): Promise<unknown> {
+  private watch(route: HandlerRoute, reply: Promise<unknown>, waitTime: WaitTime): Promise<unknown> {
     if (!this.isSwept) this.sweeper.add(this);
     this.isSwept = true;
     return new Promise((resolve, reject) => {
@@ -64,12 +64,12 @@ export class SelfCalls implements Swept {
       this.waiters.add(waiter);
       reply.then(
         (value) => {
-          this.waiters.delete(waiter);
-          resolve(value ?? true);
+          if (this.waiters.delete(waiter)) resolve(value ?? true);
+          else route.undo?.(value, this.self);
         },
         (error: unknown) => {
           this.waiters.delete(waiter);
-          reject(this.handlers.failureFor(messageId, error));
+          reject(this.handlers.failureFor(route.message.id, error));
         },
       );
     });

@@ -97,6 +97,17 @@ describe('a call', () => {
         assert(timeouts >= 13 && timeouts < 13.3, `${timeouts}`);
         assert.deepEqual([signs, b.gone], [3, []]);
       }));
+
+    it(`to ${target} has what it gives out taken back, if its caller has given up and gone on`, () =>
+      simulate(async ({ a, b, sleep }) => {
+        const undone = [];
+        const reply = ({ value }) => sleep(value * TIMEOUT_MS).then(() => ({ value }));
+        (id === A ? a : b).handle(echo, reply, ({ value }, from) => undone.push([value, from]));
+        await assert.rejects(b.call(id, echo, { value: 6 }), { code: 'EIO', reason: 'stalled' });
+        await b.call(id, echo, { value: 1 });
+        await sleep(2 * TIMEOUT_MS);
+        assert.deepEqual(undone, [[6, B]]);
+      }));
   }
 
   it('that is too large or out of range fails alone', () =>

@@ -53,7 +53,7 @@ export function serveOpening(
   const closeHandles = (ids: readonly number[], owner: PeerId) =>
     Promise.all(ids.map(async (id) => (await orElse(closeHandle(id, owner), asFailure)) ?? undefined));
 
-  /** The owner's other handles were closed when its session ended, and it will never hear of this one. */
+  /** The owner has given the call up, and will never hear of this handle. */
   const closeUnheardOf = (reply: { opened?: OpenedHandle | undefined } | undefined, owner: PeerId) => {
     if (reply?.opened) void closeHandles([reply.opened.handle], owner);
   };
