@@ -2,7 +2,6 @@
 
 #include <uv.h>
 
-#include <cerrno>
 #include <memory>
 #include <utility>
 
@@ -73,8 +72,9 @@ Napi::Value RunOnOwnThread(Napi::Env env, std::function<Result()> function,
   const Napi::Promise promise = call->deferred.Promise();
   if (napi_add_async_cleanup_hook(env, AwaitClose, nullptr, &call->cleanup) != napi_ok ||
       uv_thread_create_ex(&call->thread, &options, Run, call) != 0) {
-    call->deferred.Resolve(Napi::Number::New(env, -EAGAIN));
+    call->deferred.Resolve(env.Undefined());  // That frees it.
     Close(call);
+    return env.Undefined();
   }
   return promise;
 }

@@ -4,7 +4,7 @@ import type { ByteLock } from '../base/files/held-locks';
 import { type Bytes, MAX_PATH_BYTES, type Name } from '../base/path';
 import { NS_PER_SECOND } from '../base/clock';
 import { generationIn, lastingDirectoryNumber } from './file-handle';
-import { OwnThreads, type SystemCall } from './own-threads';
+import { OwnThreads, type SystemCall, type ThreadCall } from './own-threads';
 import { portableSystem } from './portable-system';
 import {
   type BackEnd,
@@ -46,7 +46,7 @@ interface Calls extends Pick<
 interface Addon {
   readonly hasOpenat2: boolean;
   calls(isOffLoop: boolean, walks: boolean): Calls;
-  callsOnOwnThreads(walks: boolean): Record<string, SystemCall>;
+  callsOnOwnThreads(walks: boolean): Record<string, ThreadCall>;
 }
 
 const MAX_HANDLE_BYTES = 128;
@@ -68,7 +68,7 @@ export function nativeBackEnd(walks = false): BackEnd {
     const isWalked = walks || !addon.hasOpenat2;
     const [threads, own] = [new OwnThreads(), callMode.isBlocking ? addon.callsOnOwnThreads(isWalked) : undefined];
     const offLoop = (name: string, call: SystemCall) =>
-      own ? threads.beyondPool(name, call, own[name] as SystemCall) : inThisRealm(call);
+      own ? threads.beyondPool(name, call, own[name] as ThreadCall) : inThisRealm(call);
     const untimed = Object.entries(addon.calls(callMode.isOffLoop, isWalked));
     const timed = untimed.map(([name, call]: [string, SystemCall]) => [
       name,

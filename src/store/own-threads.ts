@@ -1,6 +1,8 @@
-import { type CallResult, errno } from './system';
+import type { CallResult } from './system';
 
 export type SystemCall = (...args: unknown[]) => CallResult;
+/** It gives nothing if there is no thread to be had. An error code would pass for the call's own. */
+export type ThreadCall = (...args: unknown[]) => CallResult | undefined;
 
 /** The size of Node's thread pool. Syncs get half of it, since they wait longest. */
 const MAX_IN_POOL = { sync: 2, other: 4 };
@@ -13,15 +15,14 @@ const MAX_OWN_THREADS = 128;
 export class OwnThreads {
   private readonly underWay = { pool: 0, threads: 0 };
 
-  /** @param onOwnThread The same call. It gives EAGAIN if there is no thread to be had. */
-  beyondPool(name: string, inPool: SystemCall, onOwnThread: SystemCall): SystemCall {
+  /** @param onOwnThread The same call. */
+  beyondPool(name: string, inPool: SystemCall, onOwnThread: ThreadCall): SystemCall {
     const { underWay } = this;
     const maxInPool = MAX_IN_POOL[name === 'sync' ? name : 'other'];
     return (...args) => {
-      const pooled = () => this.counted('pool', inPool(...args));
-      if (underWay.pool < maxInPool || underWay.threads >= MAX_OWN_THREADS) return pooled();
-      const running = this.counted('threads', onOwnThread(...args));
-      return running.then((result) => (result === errno('EAGAIN') ? pooled() : result));
+      const wantsThread = underWay.pool >= maxInPool && underWay.threads < MAX_OWN_THREADS;
+      const running = wantsThread ? onOwnThread(...args) : undefined;
+      return running === undefined ? this.counted('pool', inPool(...args)) : this.counted('threads', running);
     };
   }
 

@@ -76,11 +76,20 @@ describe('syncs that are asked for at once', () => {
 
   it('go to the pool if there is no thread to be had', async () => {
     const pool = slowDisk();
-    const sync = new OwnThreads().beyondPool('sync', pool.sync, async () => errno('EAGAIN'));
+    const sync = new OwnThreads().beyondPool('sync', pool.sync, () => undefined);
     const syncs = times(5, (fd) => sync(fd, false));
     await nextTurn();
     for (const end of pool.waiting) end(0);
     assert.deepEqual(await Promise.all(syncs), [0, 0, 0, 0, 0]);
+  });
+
+  it('are not repeated after a failure, which the kernel reports only once', async () => {
+    const sync = new OwnThreads().beyondPool(
+      'sync',
+      async () => 0,
+      async () => errno('EAGAIN'),
+    );
+    assert.deepEqual(await Promise.all(times(3, (fd) => sync(fd, false))), [0, 0, errno('EAGAIN')]);
   });
 
   it('each get their own result from the addon', async function () {
