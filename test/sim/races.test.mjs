@@ -453,3 +453,21 @@ describe('a call that goes on into a view without some node', () => {
       }));
   }
 });
+
+describe('a node that makes its copy of a new file only after it was voted out', () => {
+  it('does not bring the file back', () =>
+    simulate(
+      nodes('abc'),
+      async (sim) => {
+        const { manager } = await sim.service('a').where('/');
+        const [writer, late] = [...'abc'].filter((name) => name !== manager);
+        await sim.fs(writer).writeFile('/first', '');
+        const away = absence(sim, late);
+        await sim.fs(writer).writeFile('/file', 'text');
+        await sim.fs(writer).unlink('/file');
+        await away;
+        assert.deepEqual(copiesOf(sim, '/file'), []);
+      },
+      { config: { replicas: 3 } },
+    ));
+});

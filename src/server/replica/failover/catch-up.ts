@@ -182,8 +182,10 @@ export async function catchUp(
   function inDoubtFor(hint: ReceivedHint): Copy | undefined {
     const own = copyFor(hint);
     if (!own?.isInDoubt || own.holderAt(context.rpc.self)?.readmitted !== hint.readmitted) return undefined;
-    const isIt = hint.inodeHash === 0 ? msOf(own.ctimeNs) <= hint.lostAtWallMs : ownInodeHashOf(own) === hint.inodeHash;
-    return isIt ? own : undefined;
+    if (hint.inodeHash !== 0) return ownInodeHashOf(own) === hint.inodeHash ? own : undefined;
+    // A node that was frozen serves the request to create a file on waking. That is from before its primary had one.
+    const isFromCreation = own.sequence === 0 && own.term === 0 && own.holders[0]?.inodeHash === 0;
+    return isFromCreation || msOf(own.ctimeNs) <= hint.lostAtWallMs ? own : undefined;
   }
 
   /** Whether the hint's side has every change that was acknowledged for this copy, so that the copy may be removed. */
