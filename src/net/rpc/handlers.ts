@@ -10,13 +10,16 @@ export interface HandlerRoute {
   readonly undo: Undo<unknown> | undefined;
 }
 
+/** Only an error's code and detail cross the wire. */
+const NOT_SERVING = 'the process is not serving yet';
+
 /** The answer to a request that has no handler yet. */
 export function notServing(): FsError {
-  return new FsError('ESTALE', 'the process is not serving yet');
+  return new FsError('ESTALE', NOT_SERVING);
 }
 
 export function isNotServing(error: unknown): boolean {
-  return error instanceof FsError && error.detail === notServing().detail;
+  return error instanceof FsError && error.detail === NOT_SERVING;
 }
 
 export class MessageHandlers {

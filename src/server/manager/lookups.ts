@@ -16,7 +16,7 @@ import { busyMsOf, endIfPaused, isTimeToInterrupt } from './writers';
 
 type Messages = typeof toManager;
 type Found = Pick<ReplyOf<Messages['lookup']>, 'binding' | 'range' | 'moreNames'>;
-/** `undefined` if no range was granted where one might have been. */
+/** `undefined` if the grant was refused, and may be tried under a wider lock. Without `found`, the name must be judged first. */
 type Attempt = { readonly found: Found | undefined } | undefined;
 
 /** Answers in the same turn if the directory is idle and has no conflicts. */
@@ -25,7 +25,7 @@ export function lookupName(visit: Visit, request: RequestOf<Messages['lookup']>,
   const { name, doubted, change } = request;
   const merged = directories.peek(path)?.isMerged !== true;
   const answer = (found: Found) => ({ ...found, merged, nameCount: directories.peek(path)?.nameCount });
-  const end = change === 'certain' ? undefined : wayToEndRanges(directories.peek(path), name, from);
+  const end = change === 'certain' ? undefined : countLookup(directories.peek(path), name, from);
   if (end) {
     return visit
       .withWhole(async (directory) => end(directory, directory.tokens.ranges.writers(), visit.progress))
@@ -46,9 +46,10 @@ function tell({ tokens, collisions }: VirtualDirectory, name: Name, asker: PeerI
 
 /**
  * While there are writers no listing is cached, so each name costs a request. Once that has cost as much as to end their
- * ranges would, it is time to ask whether they have paused. @returns `undefined` if it is not.
+ * ranges would, it is time to ask whether they have paused.
+ * @returns how to end them, if this lookup makes that due.
  */
-function wayToEndRanges(directory: VirtualDirectory | undefined, name: Name, asker: PeerId) {
+function countLookup(directory: VirtualDirectory | undefined, name: Name, asker: PeerId) {
   const ranges = directory?.tokens.ranges;
   if (!directory || !ranges?.hasWriterBeyond(asker)) return undefined;
   if ((ranges.covering(name)?.home ?? asker) !== asker && isTimeToInterrupt(directory)) return endRanges;

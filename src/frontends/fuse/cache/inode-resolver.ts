@@ -17,7 +17,7 @@ export interface ResolvedInode extends CacheableAttributes {
 /** An attempt is repeated only after another rename, so this ends only a call whose file never stays in one place. */
 const MAX_MOVES = 1000;
 /** A file that is renamed back and forth can be missed at its path once or twice. After this many it is not there. */
-const MAX_MISSES = 4;
+const MAX_FAILURES = 4;
 /** An invalidation that takes longer is waiting for a lock, which may be the caller's. */
 const INVALIDATION_WAIT_MS = 20;
 
@@ -61,13 +61,13 @@ export class InodeResolver {
     paths: readonly (Path | undefined)[],
     act: Act<readonly Path[], T>,
     moves: number,
-    misses: number,
+    failures: number,
   ): Awaitable<T> {
     const { movesHeard } = this;
     const acting = trying(() => {
       if (moves === MAX_MOVES) throw keepsMoving();
       if (paths.includes(undefined)) throw new FsError('ENOENT');
-      return act(paths as Path[], this.expected(directories, paths as Path[], misses));
+      return act(paths as Path[], this.expected(directories, paths as Path[], failures));
     });
     return orElse(acting, async (error) => {
       // A change may take effect even so, and this mount would not be told of it.
@@ -75,11 +75,11 @@ export class InodeResolver {
       if (!hasCode(error, ...NOT_THERE)) throw error;
       const found = await Promise.all(directories.map(async (directory) => (await this.find(directory))?.path));
       if (found.includes(undefined)) throw new FsError('ENOENT');
-      const missesNow = found.every((path, index) => path === paths[index]) ? misses + 1 : 0;
+      const failuresNow = found.every((path, index) => path === paths[index]) ? failures + 1 : 0;
       // It may have moved away and back.
       const mayHaveMoved = hasCode(error, 'EIDRM') || movesHeard !== this.movesHeard;
-      if (missesNow > (mayHaveMoved ? MAX_MISSES : 0)) throw error;
-      return this.actAt(directories, found, act, moves + 1, missesNow);
+      if (failuresNow > (mayHaveMoved ? MAX_FAILURES : 0)) throw error;
+      return this.actAt(directories, found, act, moves + 1, failuresNow);
     });
   }
 
@@ -129,14 +129,14 @@ export class InodeResolver {
    */
   async atFile<T>(inode: Inode, threadId: number, act: Act<Path, T>): Promise<{ result: T } | undefined> {
     let tried: Path | undefined;
-    for (let moves = 0, misses = 0; moves < MAX_MOVES; moves++) {
+    for (let moves = 0, failures = 0; moves < MAX_MOVES; moves++) {
       const found = await this.find(inode, threadId);
       if (!found) return undefined;
       try {
-        return { result: await act(found.path, this.expected([inode], [found.path], misses)) };
+        return { result: await act(found.path, this.expected([inode], [found.path], failures)) };
       } catch (error) {
-        misses = found.path === tried ? misses + 1 : 0;
-        if (!hasCode(error, ...NOT_THERE) || misses > MAX_MISSES) throw error;
+        failures = found.path === tried ? failures + 1 : 0;
+        if (!hasCode(error, ...NOT_THERE) || failures > MAX_FAILURES) throw error;
         tried = found.path;
       }
     }
@@ -203,14 +203,14 @@ export class InodeResolver {
 
   /**
    * The files that a change must find at `paths`. The root cannot move, and is left out. So is everything after several
-   * misses: another program has then replaced the file in a store, which lookups show only within `revalidate`.
+   * failures: another program has then replaced the file in a store, which lookups show only within `revalidate`.
    */
-  private expected(files: readonly Inode[], paths: readonly Path[], misses: number): Expected[] | undefined {
+  private expected(files: readonly Inode[], paths: readonly Path[], failures: number): Expected[] | undefined {
     const expected: Expected[] = [];
     files.forEach(({ attributes: { ino, generation } }, index) => {
       if (paths[index] !== ROOT) expected.push({ path: paths[index] as Path, ino, generation });
     });
-    return misses < MAX_MISSES && expected.length > 0 ? expected : undefined;
+    return failures < MAX_FAILURES && expected.length > 0 ? expected : undefined;
   }
 
   private async isHarmless(link: CachedName): Promise<boolean> {
@@ -225,10 +225,10 @@ export class InodeResolver {
   /** Asks the file's home where it is. It may move again between that answer and the lookup of the path. */
   private async follow(inode: Inode): Promise<ResolvedInode | undefined> {
     let tried: Path | undefined;
-    for (let moves = 0, misses = 0; moves < MAX_MOVES; moves++) {
+    for (let moves = 0, failures = 0; moves < MAX_MOVES; moves++) {
       const path = await this.fileSystem.locate(inode.identity, tried ?? inode.lastPath, false);
-      misses = path === tried ? misses + 1 : 0;
-      if (path === undefined || misses === MAX_MISSES) return undefined;
+      failures = path === tried ? failures + 1 : 0;
+      if (path === undefined || failures === MAX_FAILURES) return undefined;
       const found = await this.adopt(inode, path);
       if (found) return found;
       tried = path;
