@@ -471,3 +471,26 @@ describe('a node that makes its copy of a new file only after it was voted out',
       { config: { replicas: 3 } },
     ));
 });
+
+describe('an rmdir whose home is voted out after reaching only one of two mirrors', () => {
+  for (const unreached of [0, 1]) {
+    it(`leaves no directory behind, if that is mirror ${1 - unreached}`, () =>
+      simulate(
+        nodes('abcde'),
+        async (sim) => {
+          const { manager } = await sim.service('a').where('/');
+          const home = manager === 'a' ? 'b' : 'a';
+          await sim.fs(home).mkdir('/dir');
+          await sim.sleep(3 * LEASE_MS);
+          const mirrors = [...'abcde'].filter((name) => name !== home && '/dir' in sim.store(name));
+          sim.network.block(home, mirrors[unreached]);
+          const removing = sim.fs(mirrors[1 - unreached]).rmdir('/dir');
+          await sim.sleep(100);
+          sim.crash(home);
+          await removing;
+          await assert.rejects(sim.fs(manager).stat('/dir'), { code: 'ENOENT' });
+        },
+        { config: { replicas: 3 } },
+      ));
+  }
+});

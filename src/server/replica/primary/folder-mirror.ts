@@ -89,8 +89,12 @@ export class FolderMirror {
 
   /** Removes the mirrors of a directory that this node no longer has. With `keep` they come into view instead. */
   async withdraw(folder: Folder, operation: number, keep: boolean): Promise<void> {
-    const request = { operation, path: folder.path, keep };
-    await sendToEach(folder.mirrors, (node) => this.peers.deliver(node, toSecondary.removeFolder, request));
+    const { mirrors, path } = folder;
+    const tell = (nodes: readonly NodeId[], operation: number) =>
+      sendToEach(nodes, (node) => this.peers.deliver(node, toSecondary.removeFolder, { operation, path, keep }));
+    // Only the last records the operation, so that a removal which is cut short counts as not done.
+    if (mirrors.length > 1) await tell(mirrors.slice(0, -1), 0);
+    await tell(mirrors.slice(-1), operation);
     folder.mirrors = [];
   }
 
