@@ -286,3 +286,30 @@ describe('of two files with one name, size and time', () => {
       assert.equal(await sim.fs('a').readFile('/file', 'utf8'), 'one');
     }));
 });
+
+describe('a node that is killed while its journal is behind, for want of room', () => {
+  for (const [when, pauseMs] of Object.entries({ 'just after a change': 0, later: 3 * LEASE_MS }))
+    it(`leaves no conflict for a copy that is as the others last saw it, ${when}`, () =>
+      simulate(
+        { a: { '/file': 'old' }, b: {}, c: {} },
+        async (sim) => {
+          await sim.fs('a').appendFile('/file', ', newer');
+          await sim.sleep(3 * LEASE_MS);
+          const disk = sim.disk('a');
+          const { capacityBytes } = disk;
+          disk.capacityBytes = disk.bytesUsed;
+          while (!sim.log.some(({ message }) => /journal cannot be written/.test(message)))
+            await sim.fs('a').writeFile('/file', 'OLD', { flag: 'r+' });
+          await sim.sleep(3 * LEASE_MS);
+          await sim.fs('a').writeFile('/file', 'NEW', { flag: 'r+' });
+          await sim.sleep(pauseMs);
+          sim.crash('a');
+          disk.capacityBytes = capacityBytes;
+          await sim.fs('b').appendFile('/file', ', newest');
+          await sim.start('a');
+          await sim.sleep(3 * LEASE_MS);
+          assert.deepEqual(await contentsIn(sim.fs('a'), '/'), ['NEW, newer, newest']);
+        },
+        REPLICATED,
+      ));
+});

@@ -215,14 +215,16 @@ export async function catchUp(
     const { globalId, inodeHash, lostAtWallMs, lastSeen } = hint;
     const stat = await statIfThere(store, path);
     if (!stat || isDirectory(stat) || (inodeHash !== 0 && inodeHashOf(stat) !== inodeHash)) return undefined;
-    if (journal.isTouched(globalId, stat)) return undefined;
+    const isAsSeen = lastSeen.some((seen) => isSameContents(stat, seen));
+    // A write that another holder saw is FedFS's own, though a full disk has kept it out of the journal.
+    const isJournalBehind = isAsSeen && journal.lacksWriteTo(globalId, stat);
+    if (!isJournalBehind && journal.isTouched(globalId, stat)) return undefined;
     const isUntouchedSince = msOf(stat.ctimeNs) <= lostAtWallMs;
     // In the user's own file, even a write that kept the size and set the time back must not be lost.
     if (hint.usersSequence !== undefined && !isUntouchedSince) return undefined;
-    const isAsSeen = lastSeen.some((seen) => isSameContents(stat, seen));
     if (hint.mayBeTakenBack) return isAsSeen ? stat : undefined;
     // A copy that this node once had a record of, and has none now, was given up to a program just before the loss.
-    if (inodeHash !== 0 && journal.wouldKnowOf(hint.store, stat)) return undefined;
+    if (!isJournalBehind && inodeHash !== 0 && journal.wouldKnowOf(hint.store, stat)) return undefined;
     // The loss is noticed seconds after a death, so a change time from before it does not rule out a program's write.
     const hasNothingNew = isAsSeen || (hint.usersSequence === undefined && isAsMade(stat, lastSeen));
     return hasNothingNew && isUntouchedSince && !catalog.copyOf(stat) ? stat : undefined;

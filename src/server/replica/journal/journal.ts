@@ -28,7 +28,8 @@ const RETRY_MS = 1000;
 export class ReplicaJournal {
   readonly encoder: JournalEncoder;
   /** The files in the journal that were found changed by another program at the start. */
-  private readonly touched = new Set<string>();
+  /** The copies that are not as the journal has them, with the modification time that it has. */
+  private readonly touched = new Map<string, bigint>();
   private isWanted: boolean;
   private isSearchDone = false;
   private isJobSaved = false;
@@ -96,13 +97,18 @@ export class ReplicaJournal {
     this.unsaved.catalog.delete(item);
   }
 
-  noteTouched(globalId: GlobalId): void {
-    this.touched.add(`${globalId.generation} ${globalId.birthtimeNs}`);
+  noteTouched(globalId: GlobalId, recordedMtimeNs: bigint): void {
+    this.touched.set(keyOf(globalId), recordedMtimeNs);
   }
 
   /** Whether another program is known to have changed the copy. */
   isTouched(globalId: GlobalId, stat: LocalStat): boolean {
-    return this.isSinceBoot(stat) && this.touched.has(`${globalId.generation} ${globalId.birthtimeNs}`);
+    return this.isSinceBoot(stat) && this.touched.has(keyOf(globalId));
+  }
+
+  /** Whether the copy has been written since its last record. */
+  lacksWriteTo(globalId: GlobalId, stat: LocalStat): boolean {
+    return (this.touched.get(keyOf(globalId)) ?? stat.mtimeNs) !== stat.mtimeNs;
   }
 
   /** Whether this node would have a record of the file, if that were still a copy that `store` holds. */
@@ -208,6 +214,10 @@ export class ReplicaJournal {
       this.context.log('warn', `The replica journal cannot be written (${messageOf(error)}); ${outcome}.`);
     this.isFailing = true;
   }
+}
+
+function keyOf({ generation, birthtimeNs }: GlobalId): string {
+  return `${generation} ${birthtimeNs}`;
 }
 
 function take<T>(items: Set<T>, count: number): T[] {

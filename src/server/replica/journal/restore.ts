@@ -125,7 +125,7 @@ export async function loadJournal(
       journal.drop(key);
       if (isArrival) return;
       touchedCount++;
-      journal.noteTouched(globalId);
+      journal.noteTouched(globalId, BigInt(entry.mtime));
       return;
     }
     const { stat, places, isRenamed } = found;
