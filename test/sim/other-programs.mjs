@@ -3,6 +3,7 @@
 import assert from 'node:assert/strict';
 import { lastly, trying } from '#dist/base/awaitable.js';
 import { nameOf } from '#dist/base/path.js';
+import { isCopyName } from '#dist/server/replica/hidden-names.js';
 import { times } from './plan.mjs';
 import { seededRandom } from './scheduler.mjs';
 import { LEASE_MS } from './simulation.mjs';
@@ -95,7 +96,10 @@ class Witness {
 
   watchDisk(disk) {
     this.#before(disk, 'remove', (path) => this.#noteRemoval(disk.find(path), path));
-    this.#before(disk, 'rename', (from) => this.#checkAsked(disk.find(from), `renamed from ${from}`));
+    this.#before(disk, 'rename', (from) => {
+      // A parked link is FedFS's own name for a copy, and must not stay once a program has made that copy its file.
+      if (!isCopyName(nameOf(from))) this.#checkAsked(disk.find(from), `renamed from ${from}`);
+    });
   }
 
   watchFile(inode, family) {
