@@ -5,9 +5,10 @@ import { setTimeout as sleep } from 'node:timers/promises';
 import { churn, through } from '../test/support/churn.mjs';
 import { startCluster } from '../test/support/cluster.mjs';
 import { using } from './support/federation.mjs';
-import { largeStore } from './support/stores.mjs';
+import { largeStore, pathInTree } from './support/stores.mjs';
 import { castRoles, IDLE_TARGET_MIB, mebibytesOf, PEAK_TARGET_MIB, reserve, runJobs } from './support/three-roles.mjs';
 
+const IMMUTABLE = { policies: [{ path: '/', immutable: true }] };
 const FULL = { names: 1_000_000, fileMib: 5 << 10, cycles: 35_000, restMs: 25_000 };
 const QUICK = { names: 5000, fileMib: 32, cycles: 200, restMs: 0 };
 
@@ -35,8 +36,11 @@ export async function tokenRows(roles, { names, restMs }) {
     ['epoch', names, 104_729],
     ['rest', restMs],
   ];
-  const config = { policies: [{ path: '/', immutable: true }] };
-  const { memory, resident, requests } = await runJobs(roles, { jobs, config, store: largeStore('tree', names) });
+  const { memory, resident, requests } = await runJobs(roles, {
+    jobs,
+    config: IMMUTABLE,
+    store: largeStore('tree', names),
+  });
   const tokens = `${names.toLocaleString('en')} tokens`;
   const rowsOf = (byRole, when, target) =>
     Object.entries(byRole).map(([role, fedfs]) => ({ name: `${role}, ${when} ${tokens}`, unit: 'MiB', fedfs, target }));
@@ -48,8 +52,24 @@ export async function tokenRows(roles, { names, restMs }) {
   ];
 }
 
+/** One such epoch through a mount, whose node also has to know the files that the kernel holds. */
+function mountTokenRows({ names, restMs }) {
+  const nodes = { a: { dir: largeStore('tree', names) }, b: { mount: true } };
+  return using(startCluster(3, { config: IMMUTABLE, nodes }), async (cluster) => {
+    const { mount, pid } = cluster.node('b');
+    for (let index = 0; index < names; index++) fs.readFileSync(`${mount}/${pathInTree((index * 7919) % names)}`);
+    await sleep(restMs);
+    const rowOf = (when, field, target) => {
+      const name = `mounting node, ${when} with ${names.toLocaleString('en')} tokens`;
+      return { name, unit: 'MiB', fedfs: mebibytesOf(pid, field), target };
+    };
+    return [rowOf('peak', 'VmHWM', PEAK_TARGET_MIB), rowOf('idle', 'VmRSS', IDLE_TARGET_MIB)];
+  });
+}
+
 export async function run({ quick }) {
-  const { names, fileMib } = quick ? QUICK : FULL;
+  const sizes = quick ? QUICK : FULL;
+  const { names, fileMib } = sizes;
   const walkOf = (shape, where) => {
     const when = `peak with ${names.toLocaleString('en')} names in ${where}`;
     return { when, jobs: [['names', '', names]], store: largeStore(shape, names) };
@@ -72,6 +92,6 @@ export async function run({ quick }) {
       ...Object.entries(memory).map(([role, fedfs]) => ({ name: `${role}, ${when}`, unit: 'MiB', fedfs, target })),
     );
   }
-  rows.push(...(await tokenRows(roles, quick ? QUICK : FULL)));
-  return canMount() ? [...rows, ...(await churnRows(quick ? QUICK : FULL))] : rows;
+  rows.push(...(await tokenRows(roles, sizes)));
+  return canMount() ? [...rows, ...(await mountTokenRows(sizes)), ...(await churnRows(sizes))] : rows;
 }

@@ -45,7 +45,7 @@ export const SUITES = {
   remote: { seconds: 60, byName: true },
   dirmerge: { seconds: 40, byName: true },
   start: { seconds: 120, byName: true },
-  memory: { seconds: 400, byName: true },
+  memory: { seconds: 600, byName: true },
   replicas: { seconds: 250, byName: true, needs: [...MOUNT, 'ss'] },
 };
 

@@ -1,11 +1,12 @@
 // What an idle thread keeps is made smaller, since the job could use the memory. Nothing here changes any answer.
 import { deflateRawSync, inflateRawSync } from 'node:zlib';
+import type { Awaitable } from './awaitable';
 import { type Clock, Pacer } from './clock';
 
 /** Something that takes less memory until it is next used. */
 export interface Shrinkable {
-  /** Takes a few milliseconds at most. */
-  shrink(): void;
+  /** Holds the thread for a few milliseconds at most. */
+  shrink(): Awaitable<void>;
 }
 
 interface Owner {
@@ -26,7 +27,7 @@ export function shrinkWhenIdle(owner: Owner): void {
 export async function shrinkAll(clock: Clock): Promise<void> {
   const pacer = new Pacer(clock);
   for (const part of [...owners].flatMap((owner) => [...(owner.deref()?.shrinkables() ?? [])])) {
-    part.shrink();
+    await part.shrink();
     if (pacer.isDue()) await pacer.rest();
   }
 }

@@ -10,7 +10,11 @@ import { shrinkAll } from '../base/shrinking';
 const CHECK_MS = 500;
 /** Below this, even four times the heap is little, so V8's own rule stays for the program that uses the library. */
 const LARGE_HEAP_BYTES = 64 << 20;
-const GROWTH_PERCENT = 50;
+/** By how much a heap may grow beyond what is live, once it has reached each size. Less means more collections. */
+const GROWTH_STEPS = [
+  { fromBytes: LARGE_HEAP_BYTES, percent: 50 },
+  { fromBytes: 192 << 20, percent: 15 },
+];
 const CHOICE_KEY = 'fedfs:heap-growth-is-chosen';
 
 /** Longer than V8 remembers its rate of allocation, by which it decides whether to shrink the young generation. */
@@ -56,13 +60,16 @@ export function collectSmallHeapWhenIdle(): void {
 
 /**
  * On a machine with much memory, V8 lets a heap grow to four times what is live before it collects. Full caches would
- * then cost four times their limits. Once this thread's heap is large, the factor becomes 1.5, for the whole process.
+ * then cost four times their limits. Once this thread's heap is large, the factor becomes smaller, for the whole process.
  */
 function slowGrowthWhenLarge(): void {
-  const timer = setInterval(() => {
-    if (getHeapStatistics().used_heap_size < LARGE_HEAP_BYTES) return;
-    clearInterval(timer);
-    setFlagsFromString(`--heap-growing-percent=${GROWTH_PERCENT}`);
+  let current: (typeof GROWTH_STEPS)[number] | undefined;
+  setInterval(() => {
+    const usedBytes = getHeapStatistics().used_heap_size;
+    const step = GROWTH_STEPS.findLast(({ fromBytes }) => usedBytes >= fromBytes);
+    if (!step || step === current) return;
+    current = step;
+    setFlagsFromString(`--heap-growing-percent=${step.percent}`);
   }, CHECK_MS).unref();
 }
 

@@ -1,10 +1,10 @@
 import assert from 'node:assert/strict';
 import { setImmediate as turn } from 'node:timers/promises';
 import { InodeTable } from '#dist/frontends/fuse/cache/inode-table.js';
-import { IDLE_INODES, InodeTrimmer, MAX_INODES } from '#dist/frontends/fuse/cache/trimmer.js';
+import { CROWDED, IDLE_INODES, InodeTrimmer, MAX_INODES } from '#dist/frontends/fuse/cache/trimmer.js';
 
 /** The first file is open. */
-function withFiles(count, canPrune) {
+function withFiles(count, canPrune, heapBytes = 0) {
   const inodes = new InodeTable({ ino: 2, generation: 1, mode: 0o40755, nlink: 2 });
   for (let index = 0; index < count; index++) {
     inodes.bind(inodes.root, String(index), { ino: 3 + index, generation: 1, mode: 0o100644, nlink: 1 }).inode
@@ -18,7 +18,7 @@ function withFiles(count, canPrune) {
   const kernel = {
     send: async (_, body) => (canPrune ? prunedIds : namedIds)(body).forEach((id) => inodes.forget(id, 1)),
   };
-  const trimmer = Object.assign(new InodeTrimmer(inodes, kernel), { canPrune });
+  const trimmer = Object.assign(new InodeTrimmer(inodes, kernel, () => heapBytes), { canPrune });
   return { inodes, trimmer };
 }
 
@@ -37,6 +37,17 @@ describe('the trimmer of inodes', () => {
       );
     });
   }
+
+  it('keeps fewer beside a large heap, and then next to none when idle', async () => {
+    const { inodes, trimmer } = withFiles(CROWDED.inodes + 1000, true, CROWDED.heapBytes + 1);
+    for (let request = 0; request < 10; request++) {
+      trimmer.check();
+      await turn();
+    }
+    assert(inodes.size <= CROWDED.inodes && inodes.size > CROWDED.inodes - 1000);
+    await trimmer.shrink();
+    assert.ok(inodes.size <= IDLE_INODES.keptOfMore + 2);
+  });
 
   it('leaves an idle mount its files, unless they are many', async () => {
     const [few, many] = [IDLE_INODES.most - 1, IDLE_INODES.most + 1000].map((count) => withFiles(count, true));

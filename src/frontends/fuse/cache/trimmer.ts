@@ -1,3 +1,4 @@
+import { getHeapStatistics } from 'node:v8';
 import { type Shrinkable, shrinkWhenIdle } from '../../../base/shrinking';
 import { NOTIFY } from '../protocol';
 import { encodeEntryInvalidation, encodePrune } from '../replies';
@@ -6,6 +7,8 @@ import type { InodeTable } from './inode-table';
 import type { Notifier } from './notifier';
 
 export const MAX_INODES = 100_000;
+/** Beside the tokens of a million files there is room for fewer. A token saves a message, and an inode only a request. */
+export const CROWDED = { heapBytes: 160 << 20, inodes: 20_000 };
 /**
  * Up to this many stay through a pause, and with them the kernel's pages; about 40 MiB. A job that uses more has many
  * tokens too, which need the room, so then only a few stay.
@@ -25,12 +28,14 @@ export class InodeTrimmer {
   private cursor: Iterator<Inode, undefined> | undefined;
   private isTrimming = false;
   private triedAtSize = 0;
+  private wasCrowded = false;
   /** Each with its count of lookups at the time. */
   private changed = new Map<Inode, number>();
 
   constructor(
     private readonly inodes: InodeTable,
     private readonly notifier: Notifier,
+    private readonly heapBytes = () => getHeapStatistics().used_heap_size,
   ) {
     shrinkWhenIdle(this);
   }
@@ -39,18 +44,22 @@ export class InodeTrimmer {
   check(): void {
     const { size } = this.inodes;
     // A table that stands still above the limit is all in use.
-    if (size <= MAX_INODES || this.isTrimming || size === this.triedAtSize) return;
+    if (size <= CROWDED.inodes || this.isTrimming || size === this.triedAtSize) return;
     this.triedAtSize = size;
-    void this.trimOldest(BATCH);
+    const isCrowded = this.heapBytes() > CROWDED.heapBytes;
+    this.wasCrowded ||= isCrowded;
+    if (isCrowded || size > MAX_INODES) void this.trimOldest(BATCH);
   }
 
   shrinkables(): Shrinkable[] {
     return [this];
   }
 
-  shrink(): void {
+  async shrink(): Promise<void> {
     const { size } = this.inodes;
-    if (size > IDLE_INODES.most && !this.isTrimming) void this.trimOldest(size - IDLE_INODES.keptOfMore);
+    const isDue = size > IDLE_INODES.most || this.wasCrowded;
+    this.wasCrowded = false;
+    if (isDue && !this.isTrimming) await this.trimOldest(size - IDLE_INODES.keptOfMore);
   }
 
   /** It may have been removed, which the kernel learns only if a program asks for it again. */
