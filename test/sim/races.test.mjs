@@ -1,6 +1,8 @@
 // Faults that strike between two steps of one change.
 import { FsError } from '#dist/base/errors.js';
 import assert from 'node:assert/strict';
+import { Copier } from '#dist/server/home/copies/copier.js';
+import { LinkFinder } from '#dist/server/home/copies/link-finder.js';
 import { ReplicatedStore } from '#dist/server/replica/replicated-store.js';
 import { paxosPrepare } from '#dist/net/rpc/messages/membership.js';
 import { toBackupNode } from '#dist/net/rpc/messages/inventory.js';
@@ -493,4 +495,38 @@ describe('an rmdir whose home is voted out after reaching only one of two mirror
         { config: { replicas: 3 } },
       ));
   }
+});
+
+describe('a file that is linked while it is being moved', () => {
+  it('stays where it is, under both names', () =>
+    simulate({ a: { '/one/file': 'text', '/two/other': '' }, b: {}, c: {} }, async (sim) => {
+      const linked = before(Copier.prototype, 'add', () => sim.fs('c').link('/one/file', '/two/link'));
+      await assert.rejects(sim.service('c').migrate('/one/file', 'b'), /several links/);
+      await linked;
+      for (const path of ['/one/file', '/two/link']) assert.equal(await sim.fs('c').readFile(path, 'utf8'), 'text');
+    }));
+});
+
+describe('the last file that lacks copies', () => {
+  it('leaves no repair pending if it is removed while its links are sought', () =>
+    simulate(
+      nodes('ab'),
+      async (sim) => {
+        await sim.fs('a').mkdir('/dir');
+        await sim.sleep(3 * LEASE_MS);
+        sim.disk('a').add({ '/dir/file': 'text' });
+        sim.disk('a').link('/dir/file', '/dir/link');
+        const removed = before(LinkFinder.prototype, 'run', async () => {
+          await sim.sleep(LEASE_MS);
+          for (const path of ['/dir/link', '/dir/file']) await sim.fs('a').unlink(path);
+        });
+        await sim.sleep(2 * LEASE_MS);
+        await sim.fs('a').link('/dir/file', '/dir/third');
+        await sim.fs('a').unlink('/dir/third');
+        await removed;
+        await sim.sleep(3 * LEASE_MS);
+        assert.equal((await sim.service('a').status()).underReplicated, 0);
+      },
+      { config: { replicas: 2 } },
+    ));
 });

@@ -11,7 +11,7 @@ import { toHomeCopies } from '../../../net/rpc/messages/home-copies';
 import { toManager } from '../../../net/rpc/messages/manager';
 import { type CopyHolder, isUsersFile, toSecondary } from '../../../net/rpc/messages/replicas';
 import type { NodeId } from '../../../net/rpc/rpc';
-import { statOrFail } from '../../../store/store';
+import { type LocalStat, statOrFail } from '../../../store/store';
 import { Copy } from '../../replica/records';
 import type { Replicas } from '../../replica/replicas';
 import type { FileTokens } from '../files/file-tokens';
@@ -24,6 +24,10 @@ import type { Copier } from './copier';
 /** A reader on this node has the copy open for an instant, so one check is not enough. */
 const USE_CHECKS = 5;
 const USE_CHECK_PAUSE_MS = 20;
+
+function checkOneLink({ nlink }: LocalStat): void {
+  if (nlink > 1) throw new FsError('EMLINK', 'it has several links, which would be split');
+}
 
 /** Moves a file in three steps, each of which leaves it whole: copy it, change its primary, and drop the old copy. */
 export class Migration {
@@ -53,7 +57,7 @@ export class Migration {
     const { rpc, membership } = this.context;
     const stat = await statOrFail(replicas.store, path);
     if (node === rpc.self) return this.finishEarlierMove(path, progress).then(() => false);
-    if (stat.nlink > 1) throw new FsError('EMLINK', 'it has several links, which would be split');
+    checkOneLink(stat);
     if (tokens.hasPassthrough(inodes.inoOf(stat))) throw new FsError('EBUSY', 'it is open with passthrough');
     const copy = await this.copier.ensureRecord(path);
     const isShared = copy.holderAt(node) !== undefined;
@@ -187,6 +191,8 @@ export function serveHandOver(
       checkEpoch(membership, epoch);
       const stat = await statOrFail(store, path);
       if (inodes.inoOf(stat) !== ino) throw new FsError('ESTALE', 'another file has its name now');
+      // The manager of a link that was made since the move began would not hear of the new home.
+      checkOneLink(stat);
       await lockTokens.recall(ino);
       const isTaken = await tokens.changing(ino, undefined, () => stepDown(ino, node));
       await handles.tellOwners(toHolder.followFile, { ino, node });

@@ -41,6 +41,7 @@ export class Repair extends BackgroundJob {
   ) {
     super(context.clock);
     replicas.replication.onWork = () => this.schedule(DELAY_MS);
+    replicas.replication.onMarksDue = () => this.scheduleMarks();
     // Until a joining node has looked into its store, its loss would hide every directory, so `status` must wait.
     if (!context.membership.view.isFirst && asksForReplicas(context.config))
       replicas.replication.review(replicas.catalog.root);
@@ -65,7 +66,15 @@ export class Repair extends BackgroundJob {
     if (!peers.isClosed && replication.backlog > 0) this.runIn(delayMs);
   }
 
+  /** The last file that lacked copies may have been removed, which no run follows by itself. */
+  private scheduleMarks(): void {
+    const { peers, replication } = this.replicas;
+    if (replication.areMarksDue && !peers.isClosed && peers.view.up.includes(this.context.rpc.self))
+      this.runIn(DELAY_MS);
+  }
+
   protected scheduleNext(): void {
+    this.scheduleMarks();
     if (this.isWanted) this.schedule(DELAY_MS);
     else if (this.failed.size > 0) this.schedule(Math.max(DELAY_MS, this.retryAtMs - this.clock.nowMs()));
   }
@@ -84,7 +93,7 @@ export class Repair extends BackgroundJob {
 
     // Until the backup nodes have the marks, the loss of this node would still hide names.
     replication.unpublished++;
-    if (replication.underReplicated.size === 0)
+    if (replication.areMarksDue)
       for (const folder of replication.marked) if (replication.marked.delete(folder)) replication.toReview.add(folder);
     for (const folder of [...replication.toReview]) await this.attempt(folder, () => this.review(folder));
     if (!peers.isClosed) await publisher.published()?.catch(() => undefined);

@@ -22,6 +22,7 @@ export class ReplicationQueue {
   /** Reviews whose results are on their way to the backup nodes. */
   unpublished = 0;
   onWork: () => void = () => undefined;
+  onMarksDue: () => void = () => undefined;
   /** Told of a file that has just got a record, and has hard links that the record lacks. */
   onLinked: (copy: Copy, links: number) => void = () => undefined;
   private nodeCount: { epoch: number; nodes: number; own: number } | undefined;
@@ -33,6 +34,11 @@ export class ReplicationQueue {
 
   get backlog(): number {
     return this.underReplicated.size + this.toReview.size + this.trees.size + this.marked.size;
+  }
+
+  /** Marked directories are reviewed once nothing lacks copies. */
+  get areMarksDue(): boolean {
+    return this.underReplicated.size === 0 && this.marked.size > 0;
   }
 
   /** What `status` reports. It is 0 only when the loss of this node would hide nothing that should have a copy. */
@@ -77,7 +83,10 @@ export class ReplicationQueue {
       if (record.others === 0) this.noteSole(record.parent);
     }
     if (record instanceof Copy ? record.role === 'gone' : record.isRemoved) publisher.notePartners(record, []);
-    if (!this.isUnderReplicated(record)) return void this.underReplicated.delete(record);
+    if (!this.isUnderReplicated(record)) {
+      if (this.underReplicated.delete(record) && this.areMarksDue) this.onMarksDue();
+      return;
+    }
     this.underReplicated.add(record);
     this.due.add(record);
     this.onWork();
