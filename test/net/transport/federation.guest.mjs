@@ -28,6 +28,8 @@ const REAL_FILES = fileURLToPath(new URL('../../../node_modules/mocha/lib', impo
 const NAMES = ['a', 'b', 'c'];
 /** A sparse file that no transfer gets to the end of. */
 const ENDLESS_BYTES = 2 ** 36;
+/** On a busy host, heartbeats alone take most of what the emulator gets, and a writer's round takes minutes. */
+const ROUNDS_LIMIT_MS = 240_000;
 
 /** Each file under `folder`, with what a copy must keep. */
 function filesUnder(folder) {
@@ -202,9 +204,9 @@ describe('two copies over RDMA', () => {
     const fed = await trial.connect(cluster, 'c');
     await putTree(fed.fs, startingTree('/dir', ['client']));
     const writers = [libraryWriter('client', fed.fs, '/dir')];
-    await advance(writers);
+    await advance(writers, ROUNDS_LIMIT_MS);
     await cluster.node('c').kill();
-    await advance(writers);
+    await advance(writers, ROUNDS_LIMIT_MS);
     await writers[0].stop();
 
     const tree = await treeOf(fed.fs);

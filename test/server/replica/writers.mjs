@@ -132,10 +132,10 @@ export function nfsWriter(name, client, directory) {
 }
 
 /** Waits until each writer has done a whole round that began after this call. */
-export async function advance(writers) {
+export async function advance(writers, limitMs) {
   const goals = writers.map(({ rounds }) => rounds + 2);
   let isOver = false;
-  const reached = eventually(() => isOver || writers.every(({ rounds }, index) => rounds >= goals[index]));
+  const reached = eventually(() => isOver || writers.every(({ rounds }, index) => rounds >= goals[index]), limitMs);
   await Promise.race([reached, ...writers.map(({ ended }) => ended)]).finally(() => (isOver = true));
 }
 
