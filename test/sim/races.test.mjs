@@ -530,3 +530,29 @@ describe('the last file that lacks copies', () => {
       { config: { replicas: 2 } },
     ));
 });
+
+describe('a hard link that is found while its file gets its first copy', () => {
+  it('reaches that copy', () =>
+    simulate({ a: { '/one/file': 'text', '/two/other': '' }, b: {} }, async (sim) => {
+      sim.disk('a').link('/one/file', '/two/link');
+      const [{ complete }, { run }] = [Copier.prototype, LinkFinder.prototype];
+      let found;
+      Copier.prototype.complete = function (...args) {
+        // The names for the new copy have been listed by the time that their directories are made there.
+        void before(this.replicas.folders, 'ensure', () => {
+          found = this.ensureRecord('/two/link');
+          return sim.sleep(1);
+        });
+        return complete.apply(this, args);
+      };
+      LinkFinder.prototype.run = () => sim.sleep(LEASE_MS);
+      try {
+        await sim.service('a').replicate('/one/file', 2);
+        await found;
+      } finally {
+        Copier.prototype.complete = complete;
+        LinkFinder.prototype.run = run;
+      }
+      assert.equal(sim.store('b')['/two/link'], 'text');
+    }));
+});

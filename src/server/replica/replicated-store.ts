@@ -253,7 +253,8 @@ export class ReplicatedStore implements Store {
     return disk.withWriteLock(async () => {
       const { stat, copy: known } = await disk.look(path);
       if (!stat || isDirectory(stat)) throw new FsError(stat ? 'EISDIR' : 'ENOENT');
-      if (known && (known.holders.length > 1 || known.linkAt(path))) return known;
+      // A copy that is being made may have been given its names already, so a new one has to be sent to it too.
+      if (known && (known.holders.length > 1 || known.learner !== undefined || known.linkAt(path))) return known;
       const copy = known ?? catalog.addFound(catalog.globalIdOf(stat), stat);
       if (!known && stat.nlink > 1) replication.onLinked(copy, stat.nlink);
       copy.addName(catalog.linkFor(path));
